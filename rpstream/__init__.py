@@ -1,0 +1,1 @@
+"""Low-latency search for merging neutron stars and black holes."""

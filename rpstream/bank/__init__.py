@@ -1,0 +1,1 @@
+"""Templates, their waveforms and their placement."""

@@ -1,0 +1,1 @@
+"""The elements of the chain. Each turns buffers into buffers and knows nothing of sockets."""

@@ -1,0 +1,1 @@
+"""The factorization H ≈ QB of a bank, and its fit to a noise spectrum."""

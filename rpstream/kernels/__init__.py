@@ -1,0 +1,1 @@
+"""The hot loops in C, and their NumPy twins."""

@@ -1,0 +1,33 @@
+"""A one-sided noise power spectral density."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from rpstream.errors import InputError
+
+
+@dataclass(frozen=True)
+class Psd:
+    """Positive, finite `values` (strain² per Hz) at rising, positive `frequencies`.
+
+    `origin` names the file or curve, for messages.
+    """
+
+    frequencies: NDArray[np.float64]
+    values: NDArray[np.float64]
+    origin: str = "estimated PSD"
+
+    def at(self, frequencies: ArrayLike) -> NDArray[np.float64]:
+        """Interpolate as a power law between samples, holding the end values beyond them."""
+        wanted = np.log(np.maximum(frequencies, self.frequencies[0]))
+        return np.exp(np.interp(wanted, np.log(self.frequencies), np.log(self.values)))
+
+    def require_band(self, f_low: float, f_high: float) -> None:
+        first, last = self.frequencies[[0, -1]]
+        if first > f_low or last < f_high:
+            raise InputError(
+                f"{self.origin}: the PSD covers {first:g} to {last:g} Hz, "
+                f"but the search band is {f_low:g} to {f_high:g} Hz"
+            )

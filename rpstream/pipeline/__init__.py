@@ -1,0 +1,1 @@
+"""Settings, and the assembly of elements into a running search."""

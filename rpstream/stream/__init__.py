@@ -1,0 +1,1 @@
+"""Buffers, their wire format, sockets and the runner. No physics."""
