@@ -1,0 +1,92 @@
+"""The columns that a bank file may have, and the checks that all formats share."""
+
+import logging
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rpstream.bank.templates import Bank
+from rpstream.errors import InputError
+
+MAX_BANK_ROWS = 20_000_000
+"""Ten times the banks of the largest searches."""
+
+MASSES = ("mass1", "mass2")
+ALIGNED_SPINS = ("spin1z", "spin2z")
+IN_PLANE_SPINS = ("spin1x", "spin1y", "spin2x", "spin2y")
+NUMERIC_COLUMNS = (*MASSES, *ALIGNED_SPINS, *IN_PLANE_SPINS, "f_lower")
+
+_COLUMN_BY_SPELLING = {
+    **{name.replace("_", ""): name for name in (*NUMERIC_COLUMNS, "approximant")},
+    **{name.replace("spin", "s"): name for name in (*ALIGNED_SPINS, *IN_PLANE_SPINS)},
+    **{f"m{body}": f"mass{body}" for body in "12"},
+    **{f"chi{body}{axis}": f"spin{body}z" for body in "12" for axis in ("", "z")},
+    "flow": "f_lower",
+}
+_SPIN_LIKE = re.compile(r"spin|chi_?(eff|p)|a_?[12]$", re.IGNORECASE)
+
+log = logging.getLogger(__name__)
+
+
+def standard_name(name: str) -> str | None:
+    """
+    >>> standard_name("Mass_1"), standard_name("chi2"), standard_name("tau0")
+    ('mass1', 'spin2z', None)
+    """
+    return _COLUMN_BY_SPELLING.get(re.sub(r"[\W_]", "", name.lower()))
+
+
+def locate_columns(path: Path, names: Sequence[str]) -> dict[str, int]:
+    """Map the standard name of each usable column to its position in `names`."""
+    positions: dict[str, int] = {}
+    for position, name in enumerate(names):
+        column = standard_name(name)
+        if column in positions:
+            raise InputError(f"{path}: columns {names[positions[column]]} and {name} both give {column}")
+        if column:
+            positions[column] = position
+    for mass in MASSES:
+        if mass not in positions:
+            present = ", ".join(names)[:200] or "none"
+            raise InputError(f"{path}: not a template bank: no {mass} column (it has: {present})")
+    unread = [name for name in names if _SPIN_LIKE.match(name) and not standard_name(name)]
+    if unread and not all(spin in positions for spin in ALIGNED_SPINS):
+        log.warning("%s: ignoring %s; aligned spins are named spin1z and spin2z", path, ", ".join(unread))
+    return positions
+
+
+def require_row_limit(path: Path, rows: int) -> None:
+    if rows > MAX_BANK_ROWS:
+        raise InputError(f"{path}: the bank has {rows:,} rows, over the limit of {MAX_BANK_ROWS:,}")
+
+
+def checked_bank(path: Path, columns: Mapping[str, NDArray], line_numbers: Sequence[int] = ()) -> Bank:
+    """Make a bank of columns under their standard names. Messages count rows from 0, as template ids do."""
+    rows = len(columns["mass1"])
+    for name, values in columns.items():
+        if len(values) != rows:
+            raise InputError(f"{path}: column {name} has {len(values)} rows, but mass1 has {rows}")
+    if rows == 0:
+        raise InputError(f"{path}: the bank has no templates")
+    require_row_limit(path, rows)
+    for name in NUMERIC_COLUMNS:
+        if name in columns:
+            valid, rule = _validity(name, columns[name])
+            if not valid.all():
+                row = int(np.argmin(valid))
+                line = f" (line {line_numbers[row]})" if line_numbers else ""
+                raise InputError(f"{path}: row {row}{line}: {name} is {columns[name][row]:.9g}, but {rule}")
+    return Bank.of(**{name: values for name, values in columns.items() if name not in IN_PLANE_SPINS})
+
+
+def _validity(name: str, values: NDArray) -> tuple[NDArray[np.bool_], str]:
+    if name in MASSES:
+        return np.isfinite(values) & (values > 0), "a mass must be positive and finite"
+    if name in ALIGNED_SPINS:
+        return np.abs(values) <= 1, "a spin must lie between -1 and 1"
+    if name in IN_PLANE_SPINS:
+        return values == 0, "only aligned spins are searched, so it must be 0"
+    return np.isfinite(values) & (values >= 0), "it must be a frequency in Hz, or 0 for the search's own"

@@ -1,0 +1,44 @@
+"""Noise spectra as two columns of text: frequency, then ASD or PSD."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rpstream.errors import InputError
+from rpstream.io.table import Line, Table, filled_lines, parse_number, split_cells
+from rpstream.io.text import read_text
+
+# Detectors have ASDs near 1e-23 and so PSDs near 1e-46. Both bounds are many decades from either.
+LARGEST_PSD = 1e-32
+LARGEST_ASD = 1e-16
+
+log = logging.getLogger(__name__)
+
+
+def read_text_spectrum(path: Path) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return the frequencies and the PSD, in the order of the file."""
+    lines = list(filled_lines(read_text(path)))
+    first = next((index for index, line in enumerate(lines) if _starts_with_number(line)), None)
+    if first is None:
+        raise InputError(f"{path}: not a noise spectrum: no line holds a frequency and a value")
+    table = Table.parse(path, ("frequency", "ASD or PSD"), lines[first:])
+    frequencies, values = table.numbers(0), table.numbers(1)
+    usable = values[np.isfinite(values) & (values > 0)]
+    typical = np.median(usable) if usable.size else 0.0
+    if typical > LARGEST_ASD:
+        raise InputError(
+            f"{path}: the second column is near {typical:.1e}, which is neither a strain ASD "
+            "(about 1e-23) nor a PSD (about 1e-46); the columns are frequency, then the unscaled spectrum"
+        )
+    is_asd = typical > LARGEST_PSD
+    log.info("%s: values near %.1e, so reading them as %s", path, typical, "an ASD" if is_asd else "a PSD")
+    # Keeping the sign leaves a negative amplitude to be refused.
+    with np.errstate(over="ignore"):
+        return frequencies, values * np.abs(values) if is_asd else values
+
+
+def _starts_with_number(line: Line) -> bool:
+    cells = split_cells(line.text)
+    return bool(cells) and parse_number(cells[0]) is not None

@@ -1,0 +1,117 @@
+"""Columns of text, as programs and spreadsheets write them."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rpstream.errors import InputError
+
+COMMENT_MARKS = ("#", "%")
+
+_BLANK = re.compile(r"""[\s,;|"']*""")
+_DECIMAL_POINT = re.compile(r"\d\.\d")
+# Typeset minus signs, and Fortran's exponents.
+_PLAIN_NUMBER = str.maketrans("−Dd", "-ee")
+
+
+class Line(NamedTuple):
+    number: int
+    text: str
+
+    @property
+    def is_comment(self) -> bool:
+        return self.text.lstrip().startswith(COMMENT_MARKS)
+
+
+def filled_lines(text: str) -> Iterator[Line]:
+    """The lines that hold more than separators, numbered from 1."""
+    for number, line in enumerate(text.split("\n"), start=1):
+        if not _BLANK.fullmatch(line):
+            yield Line(number, line)
+
+
+def split_cells(line: str) -> list[str]:
+    """Split at the line's separator, without empty cells at the end.
+
+    The comma is tried late, because beside another separator it is a decimal mark.
+    """
+    separator = next((mark for mark in ";|\t," if mark in line), None)
+    if separator is None:
+        return [cell.strip("\"'") for cell in line.split()]
+    quoted = '"' in line and len(line) < csv.field_size_limit()
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if quoted else None
+    # Tabs sometimes only pad another separator.
+    padding = ",'" if separator == "\t" else "'"
+    cells = [cell.strip().strip(padding) for cell in cells or line.split(separator)]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def parse_number(cell: str, decimal_comma: bool = True) -> float | None:
+    """
+    >>> parse_number("1,5D-3"), parse_number("mass1")
+    (0.0015, None)
+    """
+    cell = cell.translate(_PLAIN_NUMBER)
+    try:
+        return float(cell.replace(",", ".") if decimal_comma else cell)
+    except ValueError:
+        return None
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of equal length, each with the number of its line in the file."""
+
+    path: Path
+    names: Sequence[str]
+    rows: list[list[str]]
+    line_numbers: list[int]
+    decimal_comma: bool
+
+    @classmethod
+    def parse(cls, path: Path, names: Sequence[str], lines: Sequence[Line]) -> Self:
+        lines = [line for line in lines if not line.is_comment]
+        rows = [_row(path, names, line) for line in lines]
+        # Where any number has a decimal point, a comma may mark thousands, so it is not guessed at.
+        decimal_comma = not any(_DECIMAL_POINT.search(line.text) for line in lines)
+        return cls(path, names, rows, [line.number for line in lines], decimal_comma)
+
+    def strings(self, column: int) -> list[str]:
+        return [row[column] for row in self.rows]
+
+    def numbers(self, column: int, blank: float | None = None) -> NDArray[np.float64]:
+        """An empty cell is an error unless `blank` gives its value."""
+        cells = self.strings(column)
+        try:
+            return np.array(cells, dtype=float)
+        except ValueError:
+            values = [parse_number(cell, self.decimal_comma) if cell else blank for cell in cells]
+        if None in values:
+            row = values.index(None)
+            cause = f"{cells[row][:40]!r} is not a number" if cells[row] else "the value is missing"
+            raise InputError(f"{self.path}: line {self.line_numbers[row]}, {self.names[column]}: {cause}")
+        return np.array(values)
+
+
+def _row(path: Path, names: Sequence[str], line: Line) -> list[str]:
+    text = line.text.partition(" #")[0]
+    cells = split_cells(text)
+    if len(cells) == len(names):
+        return cells
+    # Columns lined up by hand mix spaces and runs of tabs.
+    if "\t" in text and len(text.split()) == len(names):
+        return text.split()
+    if len(cells) < len(names) <= 1 + max(map(text.count, ";|\t,")):
+        return cells + [""] * (len(names) - len(cells))
+    raise InputError(
+        f"{path}: line {line.number} has {len(cells)} column{'s' * (len(cells) != 1)}, "
+        f"not {len(names)} ({', '.join(names)[:120]})"
+    )
