@@ -1,0 +1,172 @@
+/* The Python face of the loops: checks every shape and index, then runs a loop without the GIL. */
+#define Py_LIMITED_API 0x030B0000
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <string.h>
+
+#include "kernels.h"
+
+/* Far above real use, and small enough that no product of sizes overflows. */
+enum { MAX_LENGTH = 1 << 16, MAX_RANK = 1 << 14, MAX_COUNT = 1 << 24 };
+
+static const Kernels *available[3];
+static size_t available_count;
+
+static void find_kernels(void) {
+    available_count = 0;
+#ifdef __x86_64__
+    int avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#ifndef EMULATE_AVX512
+    if (avx2 && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"))
+#endif
+        available[available_count++] = &avx512_kernels;
+    if (avx2) available[available_count++] = &avx2_kernels;
+#endif
+    available[available_count++] = &portable_kernels;
+}
+
+static int refuse(const char *name, const char *cause) {
+    PyErr_Format(PyExc_ValueError, "%s: %s", name, cause);
+    return 0;
+}
+
+static int choose(const char *name, const Kernels **kernels) {
+    for (size_t i = 0; i < available_count; i++)
+        if (!strcmp(available[i]->name, name)) return *kernels = available[i], 1;
+    return refuse(name, "not an instruction set of this processor");
+}
+
+static int holds(const Py_buffer *array, const char *name, size_t count, size_t item_size) {
+    if ((size_t)array->len != count * item_size) return refuse(name, "wrong size");
+    return !count || (uintptr_t)array->buf % 4 == 0 || refuse(name, "not aligned");
+}
+
+static int holds_indices(const Py_buffer *array, const char *name, size_t count, int32_t least, size_t limit) {
+    if (!holds(array, name, count, sizeof(int32_t))) return 0;
+    const int32_t *values = array->buf;
+    int outside = 0;
+    for (size_t i = 0; i < count; i++) outside |= (values[i] < least) | (values[i] >= (int32_t)limit);
+    return !outside || refuse(name, "a value is out of range");
+}
+
+/* The sum of a[i] * b[i], or of a[i] alone. */
+static size_t dot(const int32_t *a, const int32_t *b, size_t count) {
+    size_t sum = 0;
+    for (size_t i = 0; i < count; i++) sum += (size_t)a[i] * (size_t)(b ? b[i] : 1);
+    return sum;
+}
+
+static int is_stride(size_t samples, const char *name) {
+    return (samples && samples <= MAX_LENGTH && samples % STRIDE_UNIT == 0) || refuse(name, "unsupported length");
+}
+
+static int is_smooth(size_t length) {
+    for (size_t prime = 2; prime <= 5; prime++)
+        while (length % prime == 0) length /= prime;
+    return length == 1 || refuse("roots", "the length has a prime factor above 5");
+}
+
+static PyObject *finish(Py_buffer *arrays, size_t count, int valid, ptrdiff_t result) {
+    for (size_t i = 0; i < count; i++) PyBuffer_Release(arrays + i);
+    return !valid ? NULL : result < 0 ? PyErr_NoMemory() : PyLong_FromSsize_t(result);
+}
+
+static PyObject *py_correlate(PyObject *Py_UNUSED(module), PyObject *args) {
+    enum { RANKS, COUNTS, SCALES, LAGS, BINS, TILES, SPECTRA, SLOTS, ROOTS, SERIES, ARRAYS };
+    Py_buffer a[ARRAYS];
+    const char *name;
+    Py_ssize_t stride;
+    if (!PyArg_ParseTuple(args, "sny*y*y*y*y*y*y*y*y*w*", &name, &stride, a + RANKS, a + COUNTS, a + SCALES, a + LAGS,
+                          a + BINS, a + TILES, a + SPECTRA, a + SLOTS, a + ROOTS, a + SERIES))
+        return NULL;
+    Correlation job = {
+        .groups = a[RANKS].len / sizeof(int32_t), .length = a[ROOTS].len / sizeof(cfloat), .stride = stride,
+        .ranks = a[RANKS].buf, .block_counts = a[COUNTS].buf, .scales = a[SCALES].buf, .block_lags = a[LAGS].buf,
+        .block_bins = a[BINS].buf, .tiles = a[TILES].buf, .spectra = a[SPECTRA].buf, .slots = a[SLOTS].buf,
+        .roots = a[ROOTS].buf, .series = a[SERIES].buf};
+    const Kernels *kernels = NULL;
+    size_t lags = a[SLOTS].len / sizeof(int32_t);
+    int valid = choose(name, &kernels) && is_stride(job.stride, "stride") && is_stride(job.length, "roots") &&
+                is_smooth(job.length) && (job.stride <= job.length || refuse("stride", "longer than a spectrum")) &&
+                holds(a + ROOTS, "roots", job.length, sizeof(cfloat)) &&
+                holds_indices(a + RANKS, "ranks", job.groups, 1, MAX_RANK) &&
+                holds_indices(a + COUNTS, "block_counts", job.groups, 0, MAX_COUNT) &&
+                holds(a + SCALES, "scales", job.groups, sizeof(float));
+    if (valid) {
+        size_t blocks = dot(job.block_counts, NULL, job.groups), slots = a[SPECTRA].len / a[ROOTS].len;
+        valid = holds(a + SPECTRA, "spectra", slots * job.length, sizeof(cfloat)) &&
+                holds_indices(a + SLOTS, "slots", lags, 0, slots) &&
+                holds_indices(a + LAGS, "block_lags", blocks, 0, lags) &&
+                holds_indices(a + BINS, "block_bins", blocks, 0, job.length / BLOCK) &&
+                holds(a + TILES, "tiles", dot(job.ranks, job.block_counts, job.groups), 2 * BLOCK * sizeof(int16_t)) &&
+                holds(a + SERIES, "series", dot(job.ranks, NULL, job.groups) * job.stride, sizeof(cfloat));
+    }
+    int result = 0;
+    if (valid) {
+        Py_BEGIN_ALLOW_THREADS result = kernels->correlate(&job);
+        Py_END_ALLOW_THREADS
+    }
+    return finish(a, ARRAYS, valid, result);
+}
+
+static PyObject *py_reconstruct(PyObject *Py_UNUSED(module), PyObject *args) {
+    enum { RANKS, SIZES, GAINS, LEVELS, COEFFICIENTS, AUTOCORRELATION, TAIL, SERIES, INTERPOLATOR, PEAKS, ARRAYS };
+    Py_buffer a[ARRAYS];
+    const char *name;
+    Py_ssize_t stride;
+    float threshold;
+    if (!PyArg_ParseTuple(args, "snfy*y*y*y*y*y*y*y*y*w*", &name, &stride, &threshold, a + RANKS, a + SIZES, a + GAINS,
+                          a + LEVELS, a + COEFFICIENTS, a + AUTOCORRELATION, a + TAIL, a + SERIES, a + INTERPOLATOR,
+                          a + PEAKS))
+        return NULL;
+    Reconstruction job = {
+        .groups = a[RANKS].len / sizeof(int32_t), .stride = stride, .ranks = a[RANKS].buf, .sizes = a[SIZES].buf,
+        .gains = a[GAINS].buf, .levels = a[LEVELS].buf, .coefficients = a[COEFFICIENTS].buf,
+        .autocorrelation = a[AUTOCORRELATION].buf, .tail = a[TAIL].buf, .series = a[SERIES].buf,
+        .interpolator = a[INTERPOLATOR].buf, .threshold = threshold, .peaks = a[PEAKS].buf};
+    const Kernels *kernels = NULL;
+    int valid = choose(name, &kernels) && is_stride(job.stride, "stride") &&
+                holds_indices(a + RANKS, "ranks", job.groups, 1, MAX_RANK) &&
+                holds_indices(a + SIZES, "sizes", job.groups, 1, MAX_COUNT) &&
+                holds(a + GAINS, "gains", job.groups, sizeof(float)) &&
+                holds(a + LEVELS, "levels", 2 * job.groups, sizeof(float)) &&
+                holds(a + INTERPOLATOR, "interpolator", PHASES * 2 * TAPS, sizeof(float));
+    if (valid) {
+        size_t rows = dot(job.ranks, NULL, job.groups), templates = dot(job.sizes, NULL, job.groups);
+        valid = (templates < MAX_COUNT || refuse("sizes", "too many templates")) &&
+                holds(a + COEFFICIENTS, "coefficients", dot(job.ranks, job.sizes, job.groups), sizeof(cfloat)) &&
+                holds(a + AUTOCORRELATION, "autocorrelation", templates * CHISQ_LAGS, sizeof(cfloat)) &&
+                holds(a + TAIL, "tail", rows * 2 * MARGIN, sizeof(cfloat)) &&
+                holds(a + SERIES, "series", rows * job.stride, sizeof(cfloat)) &&
+                holds(a + PEAKS, "peaks", templates * (job.stride / PEAK_WINDOW), sizeof(Peak));
+    }
+    ptrdiff_t result = 0;
+    if (valid) {
+        Py_BEGIN_ALLOW_THREADS result = kernels->reconstruct(&job);
+        Py_END_ALLOW_THREADS
+    }
+    return finish(a, ARRAYS, valid, result);
+}
+
+static PyObject *py_instruction_sets(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(args)) {
+    PyObject *names = PyTuple_New((Py_ssize_t)available_count);
+    for (size_t i = 0; names && i < available_count; i++) {
+        PyObject *name = PyUnicode_FromString(available[i]->name);
+        if (!name || PyTuple_SetItem(names, (Py_ssize_t)i, name)) Py_CLEAR(names);
+    }
+    return names;
+}
+
+static PyMethodDef methods[] = {
+    {"correlate", py_correlate, METH_VARARGS, "See rpstream.kernels.correlation."},
+    {"reconstruct", py_reconstruct, METH_VARARGS, "See rpstream.kernels.reconstruction."},
+    {"instruction_sets", py_instruction_sets, METH_NOARGS, "Those that this processor has, fastest first."},
+    {0},
+};
+
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_loops", .m_methods = methods};
+
+PyMODINIT_FUNC PyInit__loops(void) {
+    find_kernels();
+    return PyModule_Create(&definition);
+}

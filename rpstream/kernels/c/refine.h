@@ -1,0 +1,98 @@
+/* One template's SNR series in float32, computed only where it is looked at, and its peaks. */
+
+typedef struct {
+    const cfloats *samples; /* [block][row] of the group */
+    const cfloat *coefficients;
+    size_t rank;
+    float *re, *im, *power; /* [sample] */
+    int32_t *owners;        /* [block] the template whose values a block holds */
+    int32_t template_index;
+    const float *interpolator;
+} Snr;
+
+INLINE void compute_block(Snr *snr, size_t block) {
+    const cfloats *y = snr->samples + block * snr->rank;
+    floats re_re = {0}, im_im = {0}, re_im = {0}, im_re = {0};
+    for (size_t row = 0; row < snr->rank; row++) {
+        cfloat q = snr->coefficients[row];
+        re_re += y[row].re * q.re;
+        im_im += y[row].im * q.im;
+        re_im += y[row].re * q.im;
+        im_re += y[row].im * q.re;
+    }
+    floats re = re_re - im_im, im = re_im + im_re;
+    store(snr->re + block * BLOCK, re);
+    store(snr->im + block * BLOCK, im);
+    store(snr->power + block * BLOCK, re * re + im * im);
+    snr->owners[block] = snr->template_index;
+}
+
+INLINE void compute_around(Snr *snr, size_t sample, size_t reach) {
+    for (size_t block = (sample - reach) / BLOCK; block <= (sample + reach) / BLOCK; block++)
+        if (snr->owners[block] != snr->template_index) compute_block(snr, block);
+}
+
+/* `position` counts 1/PHASES of a sample. */
+INLINE cfloat interpolate(const Snr *snr, size_t position) {
+    const float *taps = snr->interpolator + position % PHASES * 2 * TAPS;
+    size_t first = position / PHASES - (TAPS / 2 - 1);
+    cfloats sum = {{0}, {0}};
+    for (size_t i = 0; i < TAPS; i += 8) {
+        cfloats z = {load(snr->re + first + i), load(snr->im + first + i)};
+        sum = plus(sum, times(z, (cfloats){load(taps + i), load(taps + TAPS + i)}));
+    }
+    return (cfloat){total(sum.re), total(sum.im)};
+}
+
+INLINE float power_of(cfloat z) { return z.re * z.re + z.im * z.im; }
+
+/* The top of the parabola through the highest half-sample near `sample` and its two neighbours. */
+INLINE size_t summit(const Snr *snr, size_t sample) {
+    size_t half = PHASES / 2, first = (sample - 1) * PHASES;
+    float power[5] = {snr->power[sample - 1], power_of(interpolate(snr, first + half)), snr->power[sample],
+                      power_of(interpolate(snr, first + 3 * half)), snr->power[sample + 1]};
+    size_t top = power[1] >= power[2] ? 1 : 2;
+    top = power[3] > power[top] ? 3 : top;
+    float offset = 0.5f * (power[top + 1] - power[top - 1]) / (2 * power[top] - power[top - 1] - power[top + 1]);
+    if (!(fabsf(offset) <= 0.5f)) offset = 0; /* a flat top, or values that are not finite */
+    return first + (size_t)(((float)top + offset) * (float)half + 0.5f);
+}
+
+/* Of equal samples, the first wins. */
+INLINE int is_largest(const float *power, size_t sample, size_t reach) {
+    int beaten = 0;
+    for (size_t lag = 1; lag <= reach; lag++)
+        beaten |= (power[sample - lag] >= power[sample]) | (power[sample + lag] > power[sample]);
+    return !beaten;
+}
+
+/* The residual from the shape that a signal would have, over its mean in Gaussian noise. */
+TARGET static float reduced_chisq(const Snr *snr, size_t position, cfloat peak, const cfloat *autocorrelation) {
+    float residual = 0, expected = 0;
+    for (size_t lag = 1; lag <= CHISQ_LAGS; lag++) {
+        cfloat r = autocorrelation[lag - 1];
+        cfloat after = interpolate(snr, position + lag * CHISQ_STEP * PHASES);
+        cfloat before = interpolate(snr, position - lag * CHISQ_STEP * PHASES);
+        after.re -= peak.re * r.re - peak.im * r.im;
+        after.im -= peak.im * r.re + peak.re * r.im;
+        before.re -= peak.re * r.re + peak.im * r.im;
+        before.im -= peak.im * r.re - peak.re * r.im;
+        residual += power_of(after) + power_of(before);
+        expected += 4 * (1 - power_of(r));
+    }
+    return residual / expected;
+}
+
+/* Whether `sample` is a peak above the threshold. The tests run from the cheapest to the dearest. */
+TARGET static int find_peak(Snr *snr, size_t sample, float threshold, const cfloat *autocorrelation, Peak *peak) {
+    if (!is_largest(snr->power, sample, 1)) return 0;
+    compute_around(snr, sample, TAPS / 2);
+    if (!is_largest(snr->power, sample, TAPS / 2)) return 0;
+    size_t position = summit(snr, sample);
+    cfloat value = interpolate(snr, position);
+    if (!(power_of(value) >= threshold * threshold)) return 0;
+    compute_around(snr, sample, MARGIN);
+    if (!is_largest(snr->power, sample, PEAK_WINDOW)) return 0;
+    *peak = (Peak){snr->template_index, (int32_t)position, value, reduced_chisq(snr, position, value, autocorrelation)};
+    return 1;
+}

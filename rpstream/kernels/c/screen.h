@@ -1,0 +1,120 @@
+/* Find, in 8-bit arithmetic, the samples at which a template's SNR may pass a level.
+ *
+ * Every other sample is a column: the vector y of all rows' values at that time. Each column is scaled to length
+ * COLUMN_LENGTH, and a template's coefficients q, of length at most 1, by COEFFICIENT_LENGTH. By Cauchy-Schwarz q.y
+ * then fits in 16 bits however loud the data are. The level is scaled with the column.
+ *
+ * The including file defines `words`, a vector of 16-bit integers, and multiply_bytes, square and exceeds on it. */
+
+enum { COLUMNS = sizeof(words) / sizeof(int16_t), UNROLL = 4, BYTE_OFFSET = 128 };
+
+static const float COLUMN_LENGTH = 127;
+static const float COEFFICIENT_LENGTH = 89; /* |re| + |im| <= 128, so that no pair of products saturates */
+static const float ROUNDING_ERROR = 45;     /* rms of q.y: sqrt((127^2 + 89^2) / 12) */
+
+typedef uint16_t uwords __attribute__((vector_size(sizeof(words))));
+typedef int32_t word_pairs __attribute__((vector_size(sizeof(words))));
+typedef int16_t eight_words __attribute__((vector_size(16)));
+
+/* The byte pairs that give one coefficient's share of the real and of the imaginary part, each held twice. */
+typedef struct {
+    int32_t *re, *im;
+    uint16_t re_start, im_start; /* cancel BYTE_OFFSET, modulo 2^16 */
+} Multipliers;
+
+INLINE ints rounded(floats value) {
+    const float shift = 12582912.0f; /* 1.5 * 2^23 leaves the nearest integer in the low bits */
+    return ((ints)(value + shift) & 0x7FFFFF) - 0x400000;
+}
+
+INLINE void store_words(void *to, ints values) {
+    eight_words narrow = __builtin_convertvector(values, eight_words);
+    memcpy(to, &narrow, sizeof narrow);
+}
+
+INLINE cfloats even_samples(const cfloats *first, const cfloats *second) {
+    return (cfloats){SHUFFLE(first->re, second->re, 0, 2, 4, 6, 8, 10, 12, 14),
+                     SHUFFLE(first->im, second->im, 0, 2, 4, 6, 8, 10, 12, 14)};
+}
+
+/* `samples` is [block][row]; `bytes` becomes [vector][row], and `floors` [vector] holds the scaled level^2. */
+TARGET static void quantize_columns(const cfloats *samples, size_t rank, size_t vectors, float level, words *bytes,
+                                    words *floors) {
+    for (size_t column = 0; column < vectors * COLUMNS; column += 8, samples += 2 * rank) {
+        floats squares = {0}, scale, floor;
+        for (size_t row = 0; row < rank; row++) {
+            cfloats y = even_samples(samples + row, samples + rank + row);
+            squares += y.re * y.re + y.im * y.im;
+        }
+        for (int i = 0; i < 8; i++) {
+            scale[i] = COLUMN_LENGTH / sqrtf(squares[i] > 1 ? squares[i] : 1);
+            float height = level * scale[i] * COEFFICIENT_LENGTH, allowance = 3 * ROUNDING_ERROR;
+            float power = (height * height - allowance * allowance) / 32768 - 2;
+            floor[i] = power < 30000 ? power : 30000;
+        }
+        store_words((int16_t *)floors + column, rounded(floor));
+        for (size_t row = 0; row < rank; row++) {
+            cfloats y = even_samples(samples + row, samples + rank + row);
+            ints re = rounded(y.re * scale) + BYTE_OFFSET, im = rounded(y.im * scale) + BYTE_OFFSET;
+            int16_t *vector = (int16_t *)(bytes + column / COLUMNS * rank + row);
+            store_words(vector + column % COLUMNS, (re & 255) | (im & 255) << 8);
+        }
+    }
+}
+
+INLINE ints byte_pairs(ints low, ints high) {
+    typedef uint32_t uints __attribute__((vector_size(32)));
+    uints pair = (uints)((low & 255) | (high & 255) << 8);
+    return (ints)(pair | pair << 16);
+}
+
+/* `coefficients` is padded with zeros to a multiple of eight. */
+INLINE void quantize_coefficients(const cfloat *coefficients, size_t rank, Multipliers *multipliers) {
+    ints re_sum = {0}, im_sum = {0};
+    for (size_t row = 0; row < rank; row += 8) {
+        cfloats q = scaled(load_complex(coefficients + row), COEFFICIENT_LENGTH);
+        ints re = rounded(q.re), im = rounded(q.im);
+        store(multipliers->re + row, (floats)byte_pairs(re, -im));
+        store(multipliers->im + row, (floats)byte_pairs(im, re));
+        re_sum += re & 0xFFFF;
+        im_sum += im & 0xFFFF;
+    }
+    uint32_t re = 0, im = 0;
+    for (int i = 0; i < 8; i++) re += (uint32_t)re_sum[i], im += (uint32_t)im_sum[i];
+    multipliers->re_start = (uint16_t)((im - re) * BYTE_OFFSET);
+    multipliers->im_start = (uint16_t)(-(im + re) * BYTE_OFFSET);
+}
+
+/* Set a bit of `masks` for each column of `count` vectors that passes its floor. */
+INLINE void screen_vectors(const Multipliers *multipliers, size_t rank, const words *bytes, const words *floors,
+                           size_t count, uint32_t *masks) {
+    uwords re[UNROLL], im[UNROLL];
+    for (size_t v = 0; v < count; v++) {
+        re[v] = (uwords){0} + multipliers->re_start;
+        im[v] = (uwords){0} + multipliers->im_start;
+    }
+    for (size_t row = 0; row < rank; row++) {
+        words for_re = (words)((word_pairs){0} + multipliers->re[row]);
+        words for_im = (words)((word_pairs){0} + multipliers->im[row]);
+        for (size_t v = 0; v < count; v++) {
+            re[v] += (uwords)multiply_bytes(bytes[v * rank + row], for_re);
+            im[v] += (uwords)multiply_bytes(bytes[v * rank + row], for_im);
+        }
+    }
+    for (size_t v = 0; v < count; v++)
+        masks[v] = exceeds((words)((uwords)square((words)re[v]) + (uwords)square((words)im[v])), floors[v]);
+}
+
+/* Screen one template. `vectors` is one more than a multiple of UNROLL. Lists the vectors with any bit set. */
+TARGET static size_t screen(const Multipliers *multipliers, size_t rank, const words *bytes, const words *floors,
+                            size_t vectors, uint32_t *masks, uint32_t *hits) {
+    size_t last = vectors - 1, count = 0;
+    for (size_t v = 0; v < last; v += UNROLL)
+        screen_vectors(multipliers, rank, bytes + v * rank, floors + v, UNROLL, masks + v);
+    screen_vectors(multipliers, rank, bytes + last * rank, floors + last, 1, masks + last);
+    for (size_t v = 0; v < vectors; v++) { /* without a branch, as hits are rare and unpredictable */
+        hits[count] = (uint32_t)v;
+        count += masks[v] != 0;
+    }
+    return count;
+}

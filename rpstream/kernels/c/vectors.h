@@ -1,0 +1,87 @@
+/* Vectors of eight floats, in the compiler's own notation, so that one source serves every instruction set.
+ * The including file defines TARGET, the attribute that selects the set. */
+#include <math.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "kernels.h"
+
+#define INLINE TARGET static inline __attribute__((always_inline))
+
+typedef float floats __attribute__((vector_size(32)));
+typedef int32_t ints __attribute__((vector_size(32)));
+
+typedef struct {
+    floats re, im;
+} cfloats;
+
+#ifdef __clang__
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (ints){__VA_ARGS__})
+#endif
+
+INLINE floats load(const void *from) {
+    floats value;
+    memcpy(&value, from, sizeof value);
+    return value;
+}
+
+INLINE void store(void *to, floats value) { memcpy(to, &value, sizeof value); }
+
+INLINE cfloats load_complex(const cfloat *from) {
+    floats a = load(from), b = load(from + 4);
+    floats first = SHUFFLE(a, b, 0, 1, 2, 3, 8, 9, 10, 11), second = SHUFFLE(a, b, 4, 5, 6, 7, 12, 13, 14, 15);
+    return (cfloats){SHUFFLE(first, second, 0, 2, 8, 10, 4, 6, 12, 14),
+                     SHUFFLE(first, second, 1, 3, 9, 11, 5, 7, 13, 15)};
+}
+
+INLINE void store_complex(cfloat *to, cfloats z) {
+    floats low = SHUFFLE(z.re, z.im, 0, 8, 1, 9, 4, 12, 5, 13), high = SHUFFLE(z.re, z.im, 2, 10, 3, 11, 6, 14, 7, 15);
+    store(to, SHUFFLE(low, high, 0, 1, 2, 3, 8, 9, 10, 11));
+    store(to + 4, SHUFFLE(low, high, 4, 5, 6, 7, 12, 13, 14, 15));
+}
+
+INLINE cfloats plus(cfloats a, cfloats b) { return (cfloats){a.re + b.re, a.im + b.im}; }
+INLINE cfloats minus(cfloats a, cfloats b) { return (cfloats){a.re - b.re, a.im - b.im}; }
+INLINE cfloats times_i(cfloats a) { return (cfloats){-a.im, a.re}; }
+INLINE cfloats scaled(cfloats a, float b) { return (cfloats){a.re * b, a.im * b}; }
+
+INLINE cfloats times(cfloats a, cfloats b) {
+    return (cfloats){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+
+INLINE cfloats times_one(cfloats a, cfloat b) {
+    return (cfloats){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+
+INLINE float total(floats v) {
+    v += SHUFFLE(v, v, 4, 5, 6, 7, 0, 1, 2, 3);
+    v += SHUFFLE(v, v, 2, 3, 0, 1, 6, 7, 4, 5);
+    return v[0] + v[1];
+}
+
+INLINE void transpose(floats v[8]) {
+    floats pairs[8], quads[8];
+    for (int i = 0; i < 8; i += 2) {
+        pairs[i] = SHUFFLE(v[i], v[i + 1], 0, 8, 1, 9, 4, 12, 5, 13);
+        pairs[i + 1] = SHUFFLE(v[i], v[i + 1], 2, 10, 3, 11, 6, 14, 7, 15);
+    }
+    for (int i = 0; i < 8; i += 4)
+        for (int j = 0; j < 2; j++) {
+            quads[i + 2 * j] = SHUFFLE(pairs[i + j], pairs[i + j + 2], 0, 1, 8, 9, 4, 5, 12, 13);
+            quads[i + 2 * j + 1] = SHUFFLE(pairs[i + j], pairs[i + j + 2], 2, 3, 10, 11, 6, 7, 14, 15);
+        }
+    for (int i = 0; i < 4; i++) {
+        v[i] = SHUFFLE(quads[i], quads[i + 4], 0, 1, 2, 3, 8, 9, 10, 11);
+        v[i + 4] = SHUFFLE(quads[i], quads[i + 4], 4, 5, 6, 7, 12, 13, 14, 15);
+    }
+}
+
+static inline void *allocate(size_t bytes) { return aligned_alloc(64, (bytes / 64 + 1) * 64); }
+
+static inline size_t largest(const int32_t *values, size_t count) {
+    int32_t most = 0;
+    for (size_t i = 0; i < count; i++) most = values[i] > most ? values[i] : most;
+    return (size_t)most;
+}

@@ -1,0 +1,64 @@
+"""Correlate the data's spectra with the tiles of the rows of B."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rpstream.kernels import _loops
+from rpstream.kernels.dispatch import instruction_set
+
+BLOCK = 8
+"""Adjacent frequency bins that are kept or dropped together."""
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """The rows of B of some groups, as the blocks of their short-time spectra that hold energy.
+
+    Each array is the groups' arrays joined end to end.
+    """
+
+    ranks: NDArray[np.int32]  # (group,)
+    block_counts: NDArray[np.int32]  # (group,)
+    scales: NDArray[np.float32]  # (group,) the value of one unit of `values`
+    block_lags: NDArray[np.int32]  # (block,) the window, counted back from the template's end
+    block_bins: NDArray[np.int32]  # (block,) the first frequency bin, over BLOCK
+    values: NDArray[np.int16]  # each group's (row, block, real or imaginary, BLOCK), flattened
+
+
+def correlate(
+    tiles: Tiles, spectra: NDArray[np.complex64], slots: NDArray[np.int32], stride: int
+) -> NDArray[np.complex64]:
+    """Return the first `stride` samples of each row's correlation, as (row, sample).
+
+    `spectra[slots[lag]]` is the spectrum of the data under window `lag`.
+    """
+    series = np.empty((int(tiles.ranks.sum()), stride), np.complex64)
+    layout = (tiles.ranks, tiles.block_counts, tiles.scales, tiles.block_lags, tiles.block_bins)
+    roots = _roots_of_unity(spectra.shape[1])
+    _loops.correlate(instruction_set(), stride, *layout, tiles.values, spectra, slots, roots, series)
+    return series
+
+
+def correlate_twin(
+    tiles: Tiles, spectra: NDArray[np.complex64], slots: NDArray[np.int32], stride: int
+) -> NDArray[np.complex128]:
+    """What `correlate` computes, in plain NumPy."""
+    blocks = np.split(np.arange(len(tiles.block_lags)), np.cumsum(tiles.block_counts)[:-1])
+    values = np.split(tiles.values, np.cumsum(tiles.ranks * tiles.block_counts * 2 * BLOCK)[:-1])
+    series = []
+    for rank, scale, kept, integers in zip(tiles.ranks, tiles.scales, blocks, values, strict=True):
+        parts = integers.reshape(rank, len(kept), 2, BLOCK) * float(scale)
+        bins = tiles.block_bins[kept, None] * BLOCK + np.arange(BLOCK)
+        data = spectra[slots[tiles.block_lags[kept], None], bins]
+        sums = np.zeros((rank, spectra.shape[1]), complex)
+        np.add.at(sums, (slice(None), bins), (parts[:, :, 0] - 1j * parts[:, :, 1]) * data)
+        series.append(np.fft.ifft(sums, norm="forward")[:, :stride])
+    return np.concatenate(series)
+
+
+@cache
+def _roots_of_unity(length: int) -> NDArray[np.complex64]:
+    return np.exp(2j * np.pi * np.arange(length) / length).astype(np.complex64)
