@@ -70,6 +70,8 @@ def _fill(
         if wanted.any():
             reader = reader or recording.open()
             values = reader(number, low - span.start, high - span.start)
+            if len(values) != len(target):
+                raise InputError(f"{recording.path}: the file changed while it was being searched")
             np.copyto(target, values, where=wanted & np.isfinite(values))
     return reader
 

@@ -1,13 +1,14 @@
 """Read and write GWF frame files, through LALFrame."""
 
+import ctypes
 import os
 import threading
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
 
 import lal
 import lalframe
@@ -53,16 +54,6 @@ class Series:
         return self.start_ns + round(len(self.samples) * NS_PER_SECOND / self.sample_rate)
 
 
-class Extent(NamedTuple):
-    """What one frame holds of one channel."""
-
-    frame: int
-    start_ns: int
-    sample_rate: float
-    length: int
-    dtype: np.dtype
-
-
 class FrameFile:
     """A GWF file that has passed its checksum. It stays open for as long as this object lives."""
 
@@ -74,49 +65,54 @@ class FrameFile:
             weakref.finalize(self, os.close, descriptor)
             require_intact(path, descriptor)
         with _library(f"{path}: cannot read the table of contents"):
-            # Only the low-level interface lists channels, and only the high-level one gives samples.
-            self._index = lalframe.FrameUFrFileOpen(_alias(descriptor), "r")
-            self._data = lalframe.FrFileOpenURL(_alias(descriptor))
-            contents = lalframe.FrameUFrTOCRead(self._index)
-            self._frame_count = lalframe.FrameUFrTOCQueryNFrame(contents)
+            self._file = lalframe.FrameUFrFileOpen(_alias(descriptor), "r")
+            contents = lalframe.FrameUFrTOCRead(self._file)
+            if contents is None:
+                raise InputError(f"{path}: the GWF file has no table of contents")
+            self._starts_ns = [
+                _frame_start_ns(contents, frame) for frame in range(lalframe.FrameUFrTOCQueryNFrame(contents))
+            ]
             self.channels: list[str] = [
                 getattr(lalframe, f"FrameUFrTOCQuery{kind}Name")(contents, position)
                 for kind in ("Adc", "Proc", "Sim")
                 for position in range(getattr(lalframe, f"FrameUFrTOCQuery{kind}N")(contents))
             ]
 
-    def extents(self, channel: str) -> list[Extent]:
-        """One for each frame that holds the channel, in order of time."""
+    def frames(self, channel: str) -> Iterator[tuple[int, Series]]:
+        """The number and the samples of each frame that holds the channel, in order of time."""
+        for frame in sorted(range(len(self._starts_ns)), key=self._starts_ns.__getitem__):
+            if series := self.read(channel, frame):
+                yield frame, series
+
+    def read(self, channel: str, frame: int) -> Series | None:
+        """None if this frame has no samples of the channel."""
         if channel not in self.channels:
-            return []
+            return None
+        # The high-level interface needs the data type in advance, and decompresses once more to tell it.
         with _library(f"{self.path}: cannot read channel {channel}"):
-            found = [self._extent(channel, frame) for frame in range(self._frame_count)]
-        if not any(found):
-            raise InputError(f"{self.path}: the GWF file is damaged: no frame holds its channel {channel}")
-        return sorted((one for one in found if one and one.length), key=lambda one: one.start_ns)
-
-    def samples(self, channel: str, extent: Extent) -> NDArray:
-        read = getattr(lalframe, f"FrFileRead{_LAL_TYPES[extent.dtype.name]}TimeSeries")
-        with _library(f"{self.path}: cannot read channel {channel}"):
-            return read(self._data, channel, extent.frame).data.data
-
-    def _extent(self, channel: str, frame: int) -> Extent | None:
-        try:
-            vector = lalframe.FrameUFrChanRead(self._index, channel, frame)
-        except RuntimeError as error:
-            # The table of contents lists a channel even if only some of the frames hold it.
-            if "Wrong name" in str(error):
+            try:
+                vector = lalframe.FrameUFrChanRead(self._file, channel, frame)
+            except RuntimeError as error:
+                # The table of contents lists a channel even if only some of the frames hold it.
+                if len(self._starts_ns) > 1 and "Wrong name" in str(error):
+                    return None
+                raise
+            lalframe.FrameUFrChanVectorExpand(vector)
+            dtype = _DTYPES.get(lalframe.FrameUFrChanVectorQueryType(vector))
+            spacing = lalframe.FrameUFrChanVectorQueryDx(vector, 0)
+            length = lalframe.FrameUFrChanVectorQueryNData(vector)
+            size = lalframe.FrameUFrChanVectorQueryNBytes(vector)
+            if length == 0:
                 return None
-            raise
-        dtype = _DTYPES.get(lalframe.FrameUFrChanVectorQueryType(vector))
-        spacing = lalframe.FrameUFrChanVectorQueryDx(vector, 0)
-        if dtype is None or not spacing > 0:
-            raise InputError(f"{self.path}: channel {channel} is not a time series of real numbers")
-        offset = lalframe.FrameUFrChanQueryTimeOffset(vector)
-        offset += lalframe.FrameUFrChanVectorQueryStartX(vector, 0)
-        start = lalframe.FrFileQueryGTime(lal.LIGOTimeGPS(), self._data, frame) + offset
-        length = lalframe.FrameUFrChanVectorQueryNData(vector)
-        return Extent(frame, start.ns(), 1 / spacing, length, dtype)
+            if dtype is None or not spacing > 0 or size != length * dtype.itemsize:
+                raise InputError(f"{self.path}: channel {channel} is not a time series of real numbers")
+            offset = lalframe.FrameUFrChanQueryTimeOffset(vector)
+            offset += lalframe.FrameUFrChanVectorQueryStartX(vector, 0)
+            samples = np.empty(length, dtype)
+            pointer = lalframe.FrameUFrChanVectorQueryData(vector)
+            pointer.disown()  # The memory belongs to `vector`; SWIG would report a leak.
+            ctypes.memmove(samples.ctypes.data, int(pointer), size)
+        return Series(self._starts_ns[frame] + round(offset * NS_PER_SECOND), 1 / spacing, samples)
 
 
 def read_frame_file(path: Path, channels: Sequence[str]) -> dict[str, Series]:
@@ -126,9 +122,8 @@ def read_frame_file(path: Path, channels: Sequence[str]) -> dict[str, Series]:
     `InputError`, whichever channels are asked for.
     """
     file = FrameFile(Path(path))
-    return {
-        channel: _joined(file, channel, extents) for channel in channels if (extents := file.extents(channel))
-    }
+    pieces = {channel: [series for _, series in file.frames(channel)] for channel in channels}
+    return {channel: _joined(path, channel, found) for channel, found in pieces.items() if found}
 
 
 def write_frame_file(path: Path, series: Mapping[str, Series]) -> None:
@@ -153,15 +148,18 @@ def write_frame_file(path: Path, series: Mapping[str, Series]) -> None:
             raise InputError(f"{path}: cannot write: the file came out short; is the disk full?") from error
 
 
-def _joined(file: FrameFile, channel: str, extents: Sequence[Extent]) -> Series:
-    first, length = extents[0], 0
-    for extent in extents:
-        position = round((extent.start_ns - first.start_ns) * first.sample_rate / NS_PER_SECOND)
-        if (position, extent.sample_rate, extent.dtype) != (length, first.sample_rate, first.dtype):
-            raise InputError(f"{file.path}: channel {channel} is not continuous at frame {extent.frame}")
-        length += extent.length
-    samples = np.concatenate([file.samples(channel, extent) for extent in extents])
-    return Series(first.start_ns, first.sample_rate, samples)
+def _frame_start_ns(contents: lalframe.FrameUFrTOC, frame: int) -> int:
+    fraction, seconds = lalframe.FrameUFrTOCQueryGTimeModf(contents, frame)
+    return int(seconds) * NS_PER_SECOND + round(fraction * NS_PER_SECOND)
+
+
+def _joined(path: Path, channel: str, pieces: Sequence[Series]) -> Series:
+    for before, after in pairwise(pieces):
+        skipped = round((after.start_ns - before.stop_ns) * before.sample_rate / NS_PER_SECOND)
+        if skipped or (after.sample_rate, after.samples.dtype) != (before.sample_rate, before.samples.dtype):
+            seconds = before.stop_ns // NS_PER_SECOND
+            raise InputError(f"{path}: channel {channel} is not continuous at GPS {seconds}")
+    return replace(pieces[0], samples=np.concatenate([piece.samples for piece in pieces]))
 
 
 def _add_channel(frame: lalframe.FrameUFrameH, channel: str, series: Series) -> None:

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Collection
 from pathlib import Path
+from typing import ClassVar
 from xml.sax import SAXParseException
 from xml.sax.xmlreader import AttributesImpl
 
@@ -12,15 +13,21 @@ from rpstream.errors import InputError
 from rpstream.io.text import one_line, read_text
 
 
+class _PlainTable(ligolw.Table):
+    """Once anything has imported `lsctables`, `Table` itself enforces today's schema, which old files break."""
+
+    TableByName: ClassVar[dict] = {}
+
+
 class _TolerantHandler(ligolw.LIGOLWContentHandler):
-    """Loads only the wanted columns, and holds no table to today's schema, which old files break."""
+    """Loads only the wanted columns."""
 
     def __init__(self, document: ligolw.Document, columns: Collection[str]) -> None:
         super().__init__(document)
         self.columns = set(columns)
 
     def startTable(self, parent: ligolw.Element, attrs: AttributesImpl) -> ligolw.Table:
-        table = ligolw.Table(attrs)
+        table = _PlainTable(attrs)
         table.loadcolumns = self.columns
         return table
 

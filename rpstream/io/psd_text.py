@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 def read_text_spectrum(path: Path) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Return the frequencies and the PSD, in the order of the file."""
     lines = list(filled_lines(read_text(path)))
-    first = next((index for index, line in enumerate(lines) if _starts_with_number(line)), None)
+    first = next((index for index, line in enumerate(lines) if _is_data(line)), None)
     if first is None:
         raise InputError(f"{path}: not a noise spectrum: no line holds a frequency and a value")
     table = Table.parse(path, ("frequency", "ASD or PSD"), lines[first:])
@@ -39,6 +39,8 @@ def read_text_spectrum(path: Path) -> tuple[NDArray[np.float64], NDArray[np.floa
         return frequencies, values * np.abs(values) if is_asd else values
 
 
-def _starts_with_number(line: Line) -> bool:
-    cells = split_cells(line.text)
-    return bool(cells) and parse_number(cells[0]) is not None
+def _is_data(line: Line) -> bool:
+    """A row with one bad cell still counts, so that it is reported and not passed over as a title."""
+    numbers = [parse_number(cell) for cell in split_cells(line.text)]
+    has_spectrum = any(number and abs(number) < LARGEST_ASD for number in numbers)
+    return not line.is_comment and (has_spectrum or (len(numbers) > 1 and None not in numbers))

@@ -112,7 +112,5 @@ class _HdfReader:
     def __call__(self, span: int, first: int, last: int) -> NDArray[np.floating]:
         with open_hdf(self._path) as file:
             samples = file[self._dataset][first:last]
-        if len(samples) != last - first:
-            raise InputError(f"{self._path}: the file changed while it was being searched")
         blank_absent_seconds(samples, self._start_in_mask + first, self._rate, self._present)
         return samples

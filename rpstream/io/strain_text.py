@@ -85,15 +85,15 @@ class _TextReader:
     def __call__(self, span: int, first: int, last: int) -> NDArray[np.floating]:
         if first < self._chunk_start:
             self._rewind()
-        parts = []
+        parts = [np.empty(0)]
         while True:
             if first < self._chunk_start + len(self._chunk):
                 parts.append(self._chunk[max(first - self._chunk_start, 0) : last - self._chunk_start])
-            if last <= self._chunk_start + len(self._chunk):
+            if (
+                last <= self._chunk_start + len(self._chunk)
+                or (following := next(self._chunks, None)) is None
+            ):
                 return np.concatenate(parts)
-            following = next(self._chunks, None)
-            if following is None:
-                raise InputError(f"{self._path}: the file changed while it was being searched")
             self._chunk_start += len(self._chunk)
             self._chunk = following
 

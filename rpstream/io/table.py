@@ -15,9 +15,12 @@ from rpstream.errors import InputError
 COMMENT_MARKS = ("#", "%")
 
 _BLANK = re.compile(r"""[\s,;|"']*""")
+_SEPARATORS = ";|\t,"
+_SPREADSHEET_ERROR = re.compile(r"#(?:N/A|[A-Z/0]+[!?]|#+[,;\t])")
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _DECIMAL_POINT = re.compile(r"\d\.\d")
-# Typeset minus signs, and Fortran's exponents.
-_PLAIN_NUMBER = str.maketrans("−Dd", "-ee")
+# Typeset minus signs, Fortran's exponents and decimal commas.
+_PLAIN_NUMBER = str.maketrans("−Dd,", "-ee.")
 
 
 class Line(NamedTuple):
@@ -26,7 +29,9 @@ class Line(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        return self.text.lstrip().startswith(COMMENT_MARKS)
+        text = self.text.lstrip()
+        # Skipping a row that starts with a spreadsheet's error would renumber all the rows below it.
+        return text.startswith(COMMENT_MARKS) and not _SPREADSHEET_ERROR.match(text)
 
 
 def filled_lines(text: str) -> Iterator[Line]:
@@ -36,12 +41,12 @@ def filled_lines(text: str) -> Iterator[Line]:
             yield Line(number, line)
 
 
-def split_cells(line: str) -> list[str]:
+def split_cells(line: str, separators: str = _SEPARATORS) -> list[str]:
     """Split at the line's separator, without empty cells at the end.
 
     The comma is tried late, because beside another separator it is a decimal mark.
     """
-    separator = next((mark for mark in ";|\t," if mark in line), None)
+    separator = next((mark for mark in separators if mark in line), None)
     if separator is None:
         return [cell.strip("\"'") for cell in line.split()]
     quoted = '"' in line and len(line) < csv.field_size_limit()
@@ -54,14 +59,16 @@ def split_cells(line: str) -> list[str]:
     return cells
 
 
-def parse_number(cell: str, decimal_comma: bool = True) -> float | None:
-    """
+def parse_number(cell: str, has_decimal_points: bool = False) -> float | None:
+    """A comma is a decimal mark, unless it may mark thousands in a file that `has_decimal_points`.
+
     >>> parse_number("1,5D-3"), parse_number("mass1")
     (0.0015, None)
     """
-    cell = cell.translate(_PLAIN_NUMBER)
+    if has_decimal_points and _MAYBE_THOUSANDS.fullmatch(cell):
+        return None
     try:
-        return float(cell.replace(",", ".") if decimal_comma else cell)
+        return float(cell.translate(_PLAIN_NUMBER))
     except ValueError:
         return None
 
@@ -74,15 +81,14 @@ class Table:
     names: Sequence[str]
     rows: list[list[str]]
     line_numbers: list[int]
-    decimal_comma: bool
+    has_decimal_points: bool
 
     @classmethod
     def parse(cls, path: Path, names: Sequence[str], lines: Sequence[Line]) -> Self:
         lines = [line for line in lines if not line.is_comment]
         rows = [_row(path, names, line) for line in lines]
-        # Where any number has a decimal point, a comma may mark thousands, so it is not guessed at.
-        decimal_comma = not any(_DECIMAL_POINT.search(line.text) for line in lines)
-        return cls(path, names, rows, [line.number for line in lines], decimal_comma)
+        has_decimal_points = any(_DECIMAL_POINT.search(line.text) for line in lines)
+        return cls(path, names, rows, [line.number for line in lines], has_decimal_points)
 
     def strings(self, column: int) -> list[str]:
         return [row[column] for row in self.rows]
@@ -93,7 +99,7 @@ class Table:
         try:
             return np.array(cells, dtype=float)
         except ValueError:
-            values = [parse_number(cell, self.decimal_comma) if cell else blank for cell in cells]
+            values = [parse_number(cell, self.has_decimal_points) if cell else blank for cell in cells]
         if None in values:
             row = values.index(None)
             cause = f"{cells[row][:40]!r} is not a number" if cells[row] else "the value is missing"
@@ -106,10 +112,11 @@ def _row(path: Path, names: Sequence[str], line: Line) -> list[str]:
     cells = split_cells(text)
     if len(cells) == len(names):
         return cells
-    # Columns lined up by hand mix spaces and runs of tabs.
-    if "\t" in text and len(text.split()) == len(names):
-        return text.split()
-    if len(cells) < len(names) <= 1 + max(map(text.count, ";|\t,")):
+    # A cell may hold another separator, and columns lined up by hand mix spaces and runs of tabs.
+    for separator in (",", ""):
+        if len(other_cells := split_cells(text, separator)) == len(names):
+            return other_cells
+    if len(cells) < len(names) <= 1 + max(map(text.count, _SEPARATORS)):
         return cells + [""] * (len(names) - len(cells))
     raise InputError(
         f"{path}: line {line.number} has {len(cells)} column{'s' * (len(cells) != 1)}, "
