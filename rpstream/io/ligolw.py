@@ -14,7 +14,7 @@ from rpstream.io.text import one_line, read_text
 
 
 class _PlainTable(ligolw.Table):
-    """Once anything has imported `lsctables`, `Table` itself enforces today's schema, which old files break."""
+    """Once `lsctables` is imported, `Table` itself enforces today's schema, which old files break."""
 
     TableByName: ClassVar[dict] = {}
 
