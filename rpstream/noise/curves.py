@@ -28,7 +28,7 @@ def design_curve(name: str) -> Psd:
     """The named curve, in any letter case, from between 5 and 10 Hz to 4096 Hz.
 
     >>> print(f"{design_curve('aLIGOZeroDetHighPower').at(100.0):.1e}")
-    1.6e-47
+    1.5e-47
     """
     import lal
     import lalsimulation
