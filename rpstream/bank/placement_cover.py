@@ -24,9 +24,7 @@ REACH = 3.0
 """How far the chart may overstate a distance before a neighbour is not worth trying."""
 
 
-def cover(
-    draw: Callable[[int], Bank], neighbours: Bank, matcher: Matcher, minimal_match: float
-) -> Iterator[Bank]:
+def cover(draw: Callable[[int], Bank], neighbours: Bank, matcher: Matcher, minimal_match: float) -> Iterator[Bank]:
     """Yield templates, round by round, until they and `neighbours` match nearly all that `draw` proposes."""
     proposals = draw(SMALLEST_ROUND)
     features = matcher.features(proposals)

@@ -42,7 +42,7 @@ class Bank:
     def __len__(self) -> int:
         return len(self.mass1)
 
-    def __getitem__(self, rows: slice | ArrayLike) -> Self:
+    def __getitem__(self, rows: int | slice | NDArray) -> Self:
         return type(self)(*(np.atleast_1d(column[rows]) for column in self.columns().values()))
 
     def columns(self) -> dict[str, NDArray]:

@@ -55,9 +55,7 @@ class StrainArchive:
         return samples
 
 
-def _fill(
-    samples: NDArray[np.float64], start: int, recording: Recording, reader: Reader | None
-) -> Reader | None:
+def _fill(samples: NDArray[np.float64], start: int, recording: Recording, reader: Reader | None) -> Reader | None:
     """Replace the NaNs in `samples` from one file, opening it only if need be. Returns its reader."""
     stop = start + len(samples)
     first = bisect_right(recording.spans, start, key=lambda span: span.stop)

@@ -2,8 +2,8 @@
 
 import os
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from rpstream.errors import InputError
@@ -17,6 +17,13 @@ def require_writable(path: Path) -> None:
         raise InputError(f"{path}: cannot write: there is no directory {path.parent}")
     if not os.access(path.parent, os.W_OK):
         raise InputError(f"{path}: cannot write: {path.parent} is read-only")
+
+
+def require_distinct(output: Path, inputs: Iterable[str | Path | None]) -> None:
+    for given in filter(None, inputs):
+        with suppress(OSError, ValueError):
+            if output.samefile(given):
+                raise InputError(f"{output}: cannot write: it is also an input")
 
 
 @contextmanager

@@ -71,7 +71,5 @@ class ChannelChoice:
         # A lone strain channel is taken even if unfit, so that it is refused for its real fault.
         fitting = list(filter(fits, named)) or named if len(named) > 1 else named
         if len(fitting) > 1:
-            raise InputError(
-                f"{path}: several channels may be strain: {listed(fitting)}; choose with --channel"
-            )
+            raise InputError(f"{path}: several channels may be strain: {listed(fitting)}; choose with --channel")
         return fitting

@@ -35,19 +35,14 @@ def require_intact(path: Path, descriptor: int) -> None:
     if size < _HEADER_BYTES + _END_RECORD_BYTES:
         raise truncated
     if header[_VERSION_AT] not in _VERSIONS:
-        raise InputError(
-            f"{path}: GWF version {header[_VERSION_AT]} is not supported, or the file is damaged"
-        )
+        raise InputError(f"{path}: GWF version {header[_VERSION_AT]} is not supported, or the file is damaged")
 
     order: Literal["little", "big"] = "little" if header[_BYTE_ORDER_AT] == 0x34 else "big"
     end_record = os.pread(descriptor, _END_RECORD_BYTES, size - _END_RECORD_BYTES)
     states_its_size = size.to_bytes(8, order) in end_record
     if header[_VERSION_AT] >= _FIRST_VERSION_WITH_CHECKSUM and header[_CHECKSUM_SCHEME_AT]:
         covered = size - _CHECKSUM_BYTES
-        chunks = (
-            os.pread(descriptor, min(_CHUNK_BYTES, covered - at), at)
-            for at in range(0, covered, _CHUNK_BYTES)
-        )
+        chunks = (os.pread(descriptor, min(_CHUNK_BYTES, covered - at), at) for at in range(0, covered, _CHUNK_BYTES))
         if posix_checksum(chunks) == int.from_bytes(end_record[-_CHECKSUM_BYTES:], order):
             return
         if states_its_size:

@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 
 from rpstream.errors import InputError
+from rpstream.io.kinds import Kind, kind_of
 from rpstream.io.text import one_line
 
 
@@ -28,3 +29,20 @@ def open_hdf(path: Path) -> Iterator[h5py.File]:
 def as_text(value: object) -> str:
     """HDF5 strings come back as `bytes` or `str`, depending on the writer."""
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+
+
+def stamp_version(file: h5py.File, name: str, version: int) -> None:
+    file.attrs.update(format=name, version=version)
+
+
+@contextmanager
+def open_versioned(path: Path, name: str, newest: int, description: str) -> Iterator[h5py.File]:
+    """Open one of rpstream's own formats, refusing any other file and any later version."""
+    if (kind := kind_of(path)) is not Kind.HDF5:
+        raise InputError(f"{path}: it is {kind}, not {description}")
+    with open_hdf(path) as file:
+        if as_text(file.attrs.get("format", "")) != name:
+            raise InputError(f"{path}: it is not {description}")
+        if not 1 <= (version := int(file.attrs["version"])) <= newest:
+            raise InputError(f"{path}: its format is version {version}, but this release reads 1 to {newest}")
+        yield file

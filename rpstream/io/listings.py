@@ -68,9 +68,7 @@ def read_cache(path: Path) -> list[Path]:
         elif line.number > _MOST_TITLE_LINES:
             break
     if not files:
-        raise NotStrainError(
-            f"{path}: not strain: neither one sample a line, nor a LAL cache, nor an FFL list"
-        )
+        raise NotStrainError(f"{path}: not strain: neither one sample a line, nor a LAL cache, nor an FFL list")
     return files
 
 

@@ -34,9 +34,7 @@ def open_strain(paths: Sequence[str | Path], channel: str | None = None) -> list
         if not survey.choice.seen:
             raise InputError(f"{where}: not strain: no time series is stored there")
         missing = f"no channel {channel}" if channel else "no channel is named like strain"
-        raise InputError(
-            f"{where}: {missing} (present: {listed(list(survey.choice.seen))}); choose with --channel"
-        )
+        raise InputError(f"{where}: {missing} (present: {listed(list(survey.choice.seen))}); choose with --channel")
     if survey.unused:
         # Passing over other detectors' files is what a channel is given for.
         level = logging.INFO if channel else logging.WARNING

@@ -90,9 +90,7 @@ def _recording(path: Path, dataset: h5py.Dataset, ifo: str, channel: str | None)
         raise InputError(f"{where}: the attribute Xstart or Xspacing is missing")
     rate = supported_rate(where, axis[1])
     span = span_from(where, axis[0], len(dataset), rate)
-    return Recording(
-        path, ifo, channel, rate, (span,), partial(_HdfReader, path, dataset.name, span.start, rate)
-    )
+    return Recording(path, ifo, channel, rate, (span,), partial(_HdfReader, path, dataset.name, span.start, rate))
 
 
 class _HdfReader:

@@ -40,8 +40,7 @@ def index_text(path: Path, header: str, choice: ChannelChoice) -> list[Recording
     """The header has the last word; a T050017 file name fills in what it lacks."""
     name = parse_name(path)
     start, duration, rate = (
-        Fraction(match[1]) if (match := field.search(header)) else None
-        for field in (_START, _DURATION, _RATE)
+        Fraction(match[1]) if (match := field.search(header)) else None for field in (_START, _DURATION, _RATE)
     )
     if name:
         start = Fraction(name.start) if start is None else start
@@ -52,9 +51,7 @@ def index_text(path: Path, header: str, choice: ChannelChoice) -> list[Recording
             "or a name such as H-H1_STRAIN-1126259446-32.txt"
         )
     stated = _DETECTOR.search(header)
-    ifo = choice.detector(
-        path, stated[1].upper() if stated else detector_in(path.name) or detector_in(header)
-    )
+    ifo = choice.detector(path, stated[1].upper() if stated else detector_in(path.name) or detector_in(header))
     if not choice.admits(ifo):
         return []
     header_lines = header.count("\n")
@@ -89,10 +86,7 @@ class _TextReader:
         while True:
             if first < self._chunk_start + len(self._chunk):
                 parts.append(self._chunk[max(first - self._chunk_start, 0) : last - self._chunk_start])
-            if (
-                last <= self._chunk_start + len(self._chunk)
-                or (following := next(self._chunks, None)) is None
-            ):
+            if last <= self._chunk_start + len(self._chunk) or (following := next(self._chunks, None)) is None:
                 return np.concatenate(parts)
             self._chunk_start += len(self._chunk)
             self._chunk = following
@@ -121,9 +115,7 @@ def _parse_slowly(path: Path, chunk: str, lines_above: int) -> NDArray[np.float6
     for line in filled_lines(chunk.removesuffix("\x1a")):
         if not line.is_comment:
             if (sample := _sample(line)) is None:
-                raise InputError(
-                    f"{path}: line {lines_above + line.number}: {line.text[:40]!r} is not a number"
-                )
+                raise InputError(f"{path}: line {lines_above + line.number}: {line.text[:40]!r} is not a number")
             samples.append(sample)
     return np.array(samples, dtype=float)
 

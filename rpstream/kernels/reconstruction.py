@@ -14,6 +14,7 @@ SNR_RATE = 1024
 # These repeat c/kernels.h, which explains them. The C side refuses arrays made with other values.
 TAPS, PHASES, PEAK_WINDOW = 32, 32, 32
 CHISQ_LAGS = 2 * np.arange(1, 25)
+CHISQ_DOF = 4 * len(CHISQ_LAGS)
 MARGIN = int(CHISQ_LAGS[-1]) + TAPS // 2
 PEAK = np.dtype([("template", "i4"), ("position", "i4"), ("snr", "c8"), ("chisq", "f4")])
 
@@ -73,9 +74,7 @@ def find_peaks(
     peaks = np.empty(len(mixing.autocorrelation) * (stride // PEAK_WINDOW), PEAK)
     levels = screen_levels(mixing.coherence, threshold)
     bank = (mixing.ranks, mixing.sizes, gains, levels, mixing.coefficients, mixing.autocorrelation)
-    count = _loops.reconstruct(
-        instruction_set(), stride, threshold, *bank, tail, series, _SPLIT_INTERPOLATOR, peaks
-    )
+    count = _loops.reconstruct(instruction_set(), stride, threshold, *bank, tail, series, _SPLIT_INTERPOLATOR, peaks)
     return peaks[:count].copy()
 
 

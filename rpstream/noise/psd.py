@@ -31,3 +31,11 @@ class Psd:
                 f"{self.origin}: the PSD covers {first:g} to {last:g} Hz, "
                 f"but the search band is {f_low:g} to {f_high:g} Hz"
             )
+
+    def neutron_star_range(self, f_low: float, f_high: float) -> float:
+        """Mpc, averaged over sky and orientation, at which a 1.4 + 1.4 binary has SNR 8."""
+        chirp_seconds, light_seconds_per_mpc = 1.4 * 2**-0.2 * 4.925491e-6, 1.029271e14
+        frequencies = np.arange(f_low, f_high, 0.125)
+        moment = np.sum(frequencies ** (-7 / 3) / self.at(frequencies)) * 0.125
+        horizon = np.sqrt(5 / 6 * chirp_seconds ** (5 / 3) * np.pi ** (-4 / 3) * moment) / 8
+        return float(horizon / light_seconds_per_mpc / 2.2648)

@@ -55,9 +55,7 @@ def fitting_factors(signals, bank, f_low):
 def test_a_small_bank_covers_random_signals(mass1, mass2, max_spin, f_low, most_templates):
     bank = place(mass1, mass2, max_spin=max_spin, f_low=f_low)
     rng = np.random.default_rng(1)
-    signals = Bank.of(
-        rng.uniform(*mass1, 200), rng.uniform(*mass2, 200), *rng.uniform(-max_spin, max_spin, (2, 200))
-    )
+    signals = Bank.of(rng.uniform(*mass1, 200), rng.uniform(*mass2, 200), *rng.uniform(-max_spin, max_spin, (2, 200)))
     factors = fitting_factors(signals, bank, f_low)
     assert np.mean(factors >= 0.97) >= 0.98
     assert factors.min() > 0.955

@@ -23,9 +23,7 @@ def frame(tmp_path):
 def test_a_series_survives_exactly(tmp_path, capfd, dtype, start_ns):
     samples = np.random.default_rng(1).uniform(0, 2**32, 2048).astype(dtype)
     path = tmp_path / "a name with * and spaces.gwf"
-    write_frame_file(
-        path, {"H1:A": Series(start_ns, 1024, samples), "H1:B": Series(start_ns, 16, samples[:32])}
-    )
+    write_frame_file(path, {"H1:A": Series(start_ns, 1024, samples), "H1:B": Series(start_ns, 16, samples[:32])})
     read = read_frame_file(path, ["H1:A", "H1:B", "H1:ABSENT"])
     assert {name: (one.start_ns, one.sample_rate) for name, one in read.items()} == {
         "H1:A": (start_ns, 1024),

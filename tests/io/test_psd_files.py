@@ -29,9 +29,7 @@ def test_an_unknown_name_suggests_near_ones():
         read_psd("aLIGOZeroDetHighPowr")
 
 
-@pytest.mark.parametrize(
-    ("name", "power", "said"), [("AdV_psd", 1, "a PSD"), ("GW150914_H1_ASD", 2, "an ASD")]
-)
+@pytest.mark.parametrize(("name", "power", "said"), [("AdV_psd", 1, "a PSD"), ("GW150914_H1_ASD", 2, "an ASD")])
 def test_real_text_is_told_apart_by_magnitude(data, caplog, name, power, said):
     caplog.set_level(logging.INFO)
     path = data / "psd" / f"{name}.txt"

@@ -120,9 +120,7 @@ def test_any_mix_of_files_reads_as_one_series(tmp_path_factory, files, reads):
     for start, length in reads:
         index = np.arange(start, start + length)
         expected = np.where(np.isin(index, covered), index, np.nan)
-        np.testing.assert_array_equal(
-            archive.read(ORIGIN + start, ORIGIN + start + length), expected, strict=True
-        )
+        np.testing.assert_array_equal(archive.read(ORIGIN + start, ORIGIN + start + length), expected, strict=True)
     copy = pickle.loads(pickle.dumps(archive))
     np.testing.assert_array_equal(copy.read(copy.start, copy.stop), archive.read(copy.start, copy.stop))
 
@@ -182,9 +180,7 @@ def test_a_frame_without_strain_is_a_hole(tmp_path, caplog):
 def test_gwpy_files_give_their_detectors(tmp_path):
     from gwpy.timeseries import TimeSeries, TimeSeriesDict
 
-    series = {
-        ifo: TimeSeries(ramp(0, 1), t0=GPS + 0.25, sample_rate=RATE, name="Strain") for ifo in ("L1", "H1")
-    }
+    series = {ifo: TimeSeries(ramp(0, 1), t0=GPS + 0.25, sample_rate=RATE, name="Strain") for ifo in ("L1", "H1")}
     TimeSeriesDict(series).write(tmp_path / "both.h5")
     assert [(one.ifo, one.start) for one in open_strain([tmp_path / "both.h5"])] == [
         ("H1", ORIGIN + 256),

@@ -100,9 +100,7 @@ def test_peaks_equal_their_twins_however_loud_the_data(seed, ranks, stride, loud
 def test_a_peak_between_samples_keeps_its_height_time_and_phase(sample, phase):
     mixing, tail, _, _ = reconstruction_inputs(np.random.default_rng(0), [1], 256, size=1)
     frequencies, power = spectrum_of_a_chirp(256 + 2 * MARGIN)
-    signal = np.fft.ifft(
-        power * np.exp(1j * phase - 2j * np.pi * frequencies * sample / SNR_RATE), norm="forward"
-    )
+    signal = np.fft.ifft(power * np.exp(1j * phase - 2j * np.pi * frequencies * sample / SNR_RATE), norm="forward")
     row = (8 * signal / mixing.coefficients[0]).astype(np.complex64)[None]
     tail, series = row[:, : 2 * MARGIN].copy(), row[:, 2 * MARGIN :].copy()
     (peak,) = find_peaks(mixing, tail, series, np.ones(1, np.float32), 4.5)

@@ -1,0 +1,54 @@
+"""The screen of `rpstream watch`."""
+
+import time
+from collections import deque
+from typing import Any
+
+from rich.console import Group
+from rich.table import Table
+from rich.text import Text
+
+from rpstream.cli.printing import EVENT_HEADINGS, event_cells, summary
+
+_COLOURS = {"searching": "green", "warming": "yellow"}
+_SILENCE = 12
+
+
+class Dashboard:
+    def __init__(self, endpoint: str) -> None:
+        self._endpoint = endpoint
+        self._statuses: dict[str, Text] = {}
+        self._events: deque[list[Text]] = deque(maxlen=12)
+        self._candidates: deque[Text] = deque(maxlen=5)
+        self._heard: float | None = None
+
+    def add(self, message: dict[str, Any]) -> None:
+        self._heard = time.monotonic()
+        match message["type"]:
+            case "status":
+                colour = "red" if message["alarms"] else _COLOURS.get(message["state"], "red")
+                self._statuses[message["ifo"]] = Text(summary(message).removeprefix("status "), colour)
+            case "event":
+                self._events.appendleft([Text("".join(filter(str.isprintable, cell))) for cell in event_cells(message)])
+            case "candidate":
+                self._candidates.appendleft(Text(summary(message), "bold"))
+            case "end":
+                self._statuses = {"": Text("the search has ended", "red")}
+                return
+        self._statuses.pop("", None)
+
+    def __rich__(self) -> Group:
+        heading = Text(f"rpstream at {self._endpoint}", "bold")
+        if self._heard is None:
+            heading.append("  waiting for a first message", "yellow")
+        elif (silence := time.monotonic() - self._heard) > _SILENCE:
+            heading.append(f"  silent for {silence:.0f} s", "red")
+        table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0))
+        for name in EVENT_HEADINGS:
+            table.add_column(
+                name.replace("reweighted", "rew.").replace("template", "id").replace("spin", "s"),
+                justify="right",
+            )
+        for cells in list(self._events):
+            table.add_row(*cells)
+        return Group(heading, *list(self._statuses.values()), Text(), *list(self._candidates), table)

@@ -1,0 +1,87 @@
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from rpstream.cli import options
+
+if TYPE_CHECKING:
+    from rpstream.bank.templates import Bank
+    from rpstream.factors.model import Group, Recipe
+    from rpstream.noise.psd import Psd
+
+
+@click.command("factorize")
+@click.argument("bank_path", metavar="BANK", type=options.PATH)
+@click.option("--psd", metavar="NAME_OR_FILE", required=True, help=f"Such as {options.DESIGN_CURVE}.")
+@click.option("-o", "--output", type=options.PATH, metavar="FACTORS.h5", required=True, help="The factor file.")
+@options.f_low
+@click.option("--f-high", type=options.Number(50, 960), metavar="HZ", default=960, help="End there.  [default: 960]")
+@options.approximant
+@click.option("--tolerance", type=options.Number(1e-6, 0.5), metavar="X", help="Mean loss bound.  [default: 0.001]")
+@click.option("--rank", type=click.IntRange(1, 16384), metavar="L", help="A fixed real rank for each group instead.")
+@click.option("--whole-bank", is_flag=True, help="One group: fewer rows of B, but a far dearer reconstruction.")
+@click.option("--workers", type=click.IntRange(1, 1024), metavar="N", help="Processes.  [default: one a core]")
+@options.seed
+@options.as_json
+def command(
+    bank_path: Path,
+    psd: str,
+    output: Path,
+    f_low: float | None,
+    f_high: float,
+    approximant: str | None,
+    tolerance: float | None,
+    rank: int | None,
+    whole_bank: bool,
+    workers: int | None,
+    seed: int,
+    as_json: bool,
+) -> None:
+    """Factorize a bank as H ≈ QB. The factors serve any stride, and are fitted to the noise at run time."""
+    if tolerance and rank:
+        raise click.UsageError("Give --tolerance or --rank, not both.")
+
+    from rpstream.cli.printing import print_json
+    from rpstream.factors.model import DEFAULT_TOLERANCE, Recipe
+    from rpstream.factors.verification import Tally
+    from rpstream.io.atomic import require_distinct, require_writable
+    from rpstream.io.factor_file import write_factors
+    from rpstream.io.psds import read_psd
+    from rpstream.pipeline.factorizing import load_bank
+
+    require_writable(output)
+    require_distinct(output, [bank_path, psd])
+    bank, spectrum = load_bank(bank_path, f_low, approximant, f_high), read_psd(psd)
+    recipe = Recipe(f_high, tolerance or DEFAULT_TOLERANCE, rank, whole_bank, seed)
+    tally = Tally(bank, spectrum, f_high)
+    write_factors(
+        output,
+        bank,
+        spectrum,
+        recipe,
+        map(tally.count, groups_with_progress(bank, spectrum, recipe, workers)),
+    )
+    result = tally.result()
+    if as_json:
+        print_json({"type": "factors", **result})
+        return
+    print(f"{output}: {result['templates']} templates in {result['groups']} groups")
+    print(f"rank ℓ:        {result['rank']}, summed over groups ({result['rank'] // 2} complex rows of B)")
+    print(f"loss bound:    {result['loss_bound']:.1e} (worst template {result['worst_loss_bound']:.1e})")
+    print(f"measured loss: {result['measured_loss']:.1e} of SNR, the mean for {result['checked']} full waveforms")
+    print(f"expected cost: {result['expected_cores']:.2g} cores in real time, at a 1 s stride")
+
+
+def groups_with_progress(bank: "Bank", psd: "Psd", recipe: "Recipe", workers: int | None = None) -> Iterator["Group"]:
+    from rpstream.cli.printing import progress
+    from rpstream.factors.factorize import factorize
+    from rpstream.pipeline.factorizing import local_mapper
+
+    done = 0
+    with local_mapper(len(bank), workers) as mapper, progress("templates factorized", len(bank)) as update:
+        for group in factorize(bank, psd, recipe, mapper):
+            done += len(group.template_ids)
+            update(done)
+            yield group

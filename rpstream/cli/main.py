@@ -1,0 +1,64 @@
+"""The `rpstream` command. Command modules import their work lazily, so that `--help` is quick."""
+
+import logging
+import os
+import sys
+import traceback
+from importlib import import_module
+
+import click
+
+from rpstream.errors import RpstreamError
+
+COMMANDS = ("demo", "bank", "factorize", "replay", "run", "play", "subscribe", "watch", "keys")
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return import_module(f"rpstream.cli.{cmd_name}").command if cmd_name in COMMANDS else None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(package_name="rpstream")
+@click.option("--debug", is_flag=True, help="Log more, and show tracebacks.")
+def rpstream(debug: bool) -> None:
+    """Find merging neutron stars and black holes in detector strain as it arrives."""
+    logging.getLogger("rpstream").setLevel(logging.DEBUG if debug else logging.INFO)
+
+
+class _StandardError(logging.Handler):
+    """Looks the stream up each time, as progress bars swap it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"rpstream: {self.format(record)}", file=sys.stderr, flush=True)
+
+
+def main() -> None:
+    # The work is shared among lanes and processes. BLAS threads would only spin, and make rounding vary.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    log = logging.getLogger("rpstream")
+    log.addHandler(_StandardError())
+    log.propagate = False
+    try:
+        rpstream.main(prog_name="rpstream", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.ClickException as error:
+        _fail(error.format_message(), error.exit_code)
+    except click.Abort:
+        _fail("interrupted", 130)
+    except (RpstreamError, OSError, MemoryError) as error:
+        if log.isEnabledFor(logging.DEBUG):
+            traceback.print_exc()
+        _fail("out of memory" if isinstance(error, MemoryError) else str(error), 1)
+
+
+def _fail(message: str, status: int) -> None:
+    printable = "".join(character if character.isprintable() else " " for character in message)
+    print(f"rpstream: error: {printable}", file=sys.stderr)
+    sys.exit(status)

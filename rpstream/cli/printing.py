@@ -1,0 +1,103 @@
+"""What commands show people: progress, tables and one-line summaries of messages."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from rpstream.io.json_lines import to_json
+
+EVENT_HEADINGS = (
+    "ifo",
+    "GPS time",
+    "SNR",
+    "reweighted",
+    "chisq",
+    "template",
+    "mass1",
+    "mass2",
+    "spin1z",
+    "spin2z",
+    "flags",
+)
+
+
+@contextmanager
+def progress(label: str, total: float | None = None) -> Iterator[Callable[[float], None]]:
+    """Yields a function to call with the amount done. A log gets a line now and then."""
+    console = Console(stderr=True)
+    columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    with Progress(
+        *columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task(label, total=total)
+        logged_at = 0.0
+
+        def update(done: float) -> None:
+            nonlocal logged_at
+            bar.update(task, completed=done)
+            elapsed = bar.tasks[0].elapsed or 0
+            if not console.is_terminal and elapsed > max(logged_at + 5, 1.25 * logged_at):
+                logged_at = elapsed
+                console.out(f"rpstream: {label}: {done:.0f}" + (f" of {total:.0f}" if total else ""))
+
+        yield update
+
+
+def print_json(message: dict[str, Any]) -> None:
+    print(to_json(message), flush=True)
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Plain columns, which are never wrapped or cut short in a narrow terminal or a pipe."""
+    lines = [headings, *rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print("  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+
+
+def gps(message: dict[str, Any]) -> str:
+    return f"{message['end_time']}.{message['end_time_ns'] // 100_000:04d}"
+
+
+def event_cells(event: dict[str, Any]) -> list[str]:
+    return [
+        event["ifo"],
+        gps(event),
+        *(f"{event[name]:.2f}" for name in ("snr", "reweighted_snr", "chisq")),
+        str(event["template_id"]),
+        *(f"{event[name]:.3f}" for name in ("mass1", "mass2")),
+        *(f"{event[name]:.2f}" for name in ("spin1z", "spin2z")),
+        ",".join(event["flags"]),
+    ]
+
+
+def summary(message: dict[str, Any]) -> str:
+    """One line of printable text. A publisher's strings cannot drive the terminal."""
+    match message["type"]:
+        case "event":
+            cells = zip(EVENT_HEADINGS[2:], event_cells(message)[2:], strict=True)
+            text = f"{message['ifo']} {gps(message)}  " + "  ".join(f"{name} {cell}" for name, cell in cells if cell)
+        case "status":
+            text = f"{message['ifo']} {message['stop_ns'] / 1e9:.2f}  {status_text(message)}"
+        case "triggers":
+            text = f"{message['ifo']} {message['stop_ns'] / 1e9:.2f}  {len(message['snr'])}"
+        case "missed":
+            text = f"{message['count']} of topic {message['topic']}"
+        case _:
+            text = f"{message.get('ifo', '')} epoch {message.get('factor_epoch')}"
+    return "".join(character for character in f"{message['type']} {text}" if character.isprintable())
+
+
+def status_text(status: dict[str, Any]) -> str:
+    parts = [
+        status["state"] + (f" ({status['gaps'][-1][2]})" if status["state"] != "searching" and status["gaps"] else "")
+    ]
+    if status["range_mpc"] is not None:
+        parts.append(f"range {status['range_mpc']:.0f} Mpc")
+    if status["lag"] is not None:
+        parts.append(f"lag {status['lag']:.2f} s")
+    parts += [f"drift {status['drift']:.1%}", f"epoch {status['factor_epoch']}"]
+    return "  ".join(parts + [f"ALARM: {alarm}" for alarm in status["alarms"]])

@@ -1,0 +1,53 @@
+import signal
+from contextlib import ExitStack, closing
+from pathlib import Path
+from threading import Event
+from typing import Any
+
+import click
+
+from rpstream.cli import options
+
+
+@click.command("run")
+@click.argument("pipeline", metavar="[PIPELINE.toml]", type=options.PATH, required=False)
+@click.option("--frames", type=options.PATH, metavar="DIR", help="The directory in which frames appear.")
+@click.option("--channel", metavar="NAME", help="Such as H1:GDS-CALIB_STRAIN.")
+@options.search
+@click.option("-o", "--output", type=options.PATH, metavar="DIR", help="Journal and triggers.  [default: rpstream-IFO]")
+@click.option("--metrics", metavar="[HOST:]PORT", help="Serve /metrics and /health here.")
+@options.as_json
+def command(pipeline: Path | None, output: Path | None, as_json: bool, **values: Any) -> None:
+    """Search live frames until SIGTERM or Ctrl-C. A restart resumes where the last run ended."""
+    stopping = stop_on_signals()
+
+    from rpstream.cli.printing import print_json, summary
+    from rpstream.pipeline.loading import load_settings
+
+    settings = load_settings(pipeline, options.take_setting_flags(values) | {"output.directory": ("--output", output)})
+
+    from rpstream.pipeline.daemon import Daemon
+
+    shown = None
+    with ExitStack() as stack:
+        for message in stack.enter_context(closing(Daemon(settings, stack).run(stopping))):
+            if message["type"] == "status" and not as_json:
+                # Only changes are worth a line of the log.
+                previous, shown = shown, (message["state"], message["factor_epoch"], message["alarms"])
+                if shown != previous:
+                    print(summary(message), flush=True)
+            elif message["type"] in ("event", "status"):
+                print_json(message) if as_json else print(summary(message), flush=True)
+
+
+def stop_on_signals() -> Event:
+    """The first SIGTERM or Ctrl-C sets the event. A second Ctrl-C interrupts."""
+    stopping = Event()
+
+    def stop(*_: object) -> None:
+        stopping.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGTERM, stop)
+    signal.signal(signal.SIGINT, stop)
+    return stopping

@@ -1,0 +1,116 @@
+"""The options that choose strain, shared by `replay` and `play`: files or simulated noise, and injections."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
+
+import click
+
+from rpstream.cli import options
+from rpstream.errors import InputError
+
+if TYPE_CHECKING:
+    from rpstream.bank.injections import Archive, Signal
+
+SIMULATION_START = 1_400_000_000
+
+choice = options.together(
+    click.argument("strain", nargs=-1),
+    click.option("--channel", metavar="NAME", help="Strain channel or detector, where the files hold several."),
+    click.option("--start", metavar="TIME", help="Begin here: GPS seconds, or UTC such as 2015-09-14T09:50:40."),
+    click.option("--end", metavar="TIME", help="Stop here."),
+    click.option(
+        "--simulate", type=options.Number(1, 1e8), metavar="SECONDS", help="Gaussian noise in place of files."
+    ),
+    click.option("--noise", metavar="NAME_OR_FILE", default=options.DESIGN_CURVE, show_default=True, help="Its PSD."),
+    click.option("--ifo", "ifos", metavar="IFO", multiple=True, help="Its detector; repeat for more.  [default: H1]"),
+    options.seed,
+    click.option(
+        "--inject",
+        metavar="T,M1,M2,SNR",
+        multiple=True,
+        help="Add a merger T seconds into the data, at this SNR for the --noise curve. Repeatable.",
+    ),
+)
+
+
+@dataclass(frozen=True)
+class ChosenStrain:
+    """`start` and `stop` are GPS times in samples at the search's rate."""
+
+    archives: list["Archive"]
+    start: int | None
+    stop: int | None
+    noise: str
+    inject: Sequence[str]
+
+    @classmethod
+    def open(
+        cls,
+        channel: str | None,
+        strain: Sequence[str],
+        start: str | None,
+        end: str | None,
+        simulate: float | None,
+        noise: str,
+        ifos: Sequence[str],
+        seed: int,
+        inject: Sequence[str],
+    ) -> Self:
+        from rpstream.io.times import parse_time
+
+        if bool(strain) == bool(simulate):
+            raise click.UsageError("Give either strain files or --simulate SECONDS.")
+        if strain and ifos:
+            raise click.UsageError("--ifo is for --simulate; choose among files' detectors with --channel.")
+        first, last = (parse_time(text, flag) if text else None for text, flag in [(start, "--start"), (end, "--end")])
+        if simulate:
+            archives = _simulated(simulate, noise, ifos or ["H1"], seed, first)
+        else:
+            from rpstream.io.strain import open_strain
+
+            archives = list(open_strain(strain, channel))
+        return cls(archives, _samples(first), _samples(last), noise, inject)
+
+    def with_injections(self, f_low: float) -> list["Archive"]:
+        from rpstream.bank.injections import Injected
+
+        signals = [self._chirp(text, f_low) for text in self.inject]
+        return [Injected(archive, signals) if signals else archive for archive in self.archives]
+
+    def _chirp(self, text: str, f_low: float) -> "Signal":
+        from rpstream.bank.injections import Chirp
+        from rpstream.io.psds import read_psd
+
+        try:
+            offset, mass1, mass2, snr = map(float, text.split(","))
+        except ValueError:
+            raise InputError(f"--inject {text}: write four numbers, T,M1,M2,SNR") from None
+        if not (0 <= offset < 1e8 and 0.1 <= mass1 < 1e4 and 0.1 <= mass2 < 1e4 and 0 < snr < 1e6):
+            raise InputError(f"--inject {text}: the time, a mass or the SNR is out of range")
+        origin_ns = min(one.segments[0][0] * 10**9 // one.sample_rate for one in self.archives)
+        return Chirp(origin_ns + round(offset * 1e9), mass1, mass2, snr, read_psd(self.noise), f_low)
+
+
+def _samples(time_ns: int | None) -> int | None:
+    from rpstream.noise.spans import from_ns
+    from rpstream.noise.timeline import CELL
+
+    return None if time_ns is None else from_ns(time_ns) // CELL * CELL
+
+
+def _simulated(seconds: float, noise: str, ifos: Sequence[str], seed: int, start_ns: int | None) -> list["Archive"]:
+    import re
+
+    from rpstream.io.psds import read_psd
+    from rpstream.noise.simulation import ColouredNoise
+
+    for ifo in ifos:
+        if not re.fullmatch(r"[A-Z]\d", ifo):
+            raise InputError(f"--ifo {ifo}: name a detector, such as H1, L1 or V1")
+    rate = ColouredNoise.sample_rate
+    start = (SIMULATION_START if start_ns is None else start_ns // 10**9) * rate
+    return [
+        ColouredNoise(read_psd(noise, ifo), start, start + round(seconds * rate), ifo, seed=seed)
+        for ifo in sorted(set(ifos))
+    ]

@@ -1,0 +1,51 @@
+from contextlib import suppress
+from pathlib import Path
+
+import click
+
+from rpstream.cli import options
+
+
+@click.command("subscribe")
+@click.argument("endpoint")
+@click.option(
+    "--topic",
+    "topics",
+    metavar="TOPIC",
+    multiple=True,
+    help="event, candidate, status, triggers or psd; repeatable.  [default: the first two; with --json, three]",
+)
+@click.option("--after", type=click.IntRange(0, 10**17), metavar="N", default=0, help="Skip events up to number N.")
+@click.option("--new", is_flag=True, help="Skip all events from before now.")
+@click.option("--follow", is_flag=True, help="When the search ends, wait for its next run.")
+@options.security
+@options.as_json
+def command(
+    endpoint: str,
+    topics: tuple[str, ...],
+    after: int,
+    new: bool,
+    follow: bool,
+    keys: Path | None,
+    allow_insecure: bool | None,
+    as_json: bool,
+) -> None:
+    """Print what a search publishes. The events that it has already found come first."""
+    from rpstream import Subscriber
+    from rpstream.cli.printing import print_json, summary
+
+    topics = topics or ("event", "candidate", *["status"] * as_json)
+    with (
+        Subscriber(
+            endpoint,
+            topics,
+            after=None if new else after,
+            follow=follow,
+            keys=keys,
+            allow_insecure=bool(allow_insecure),
+        ) as subscriber,
+        suppress(KeyboardInterrupt),
+    ):
+        for message in subscriber:
+            with suppress(KeyError, TypeError, ValueError):  # A message that lacks its fields is dropped.
+                print_json(message) if as_json else print(summary(message), flush=True)

@@ -1,0 +1,28 @@
+from contextlib import suppress
+from pathlib import Path
+
+import click
+
+from rpstream.cli import options
+
+
+@click.command("watch")
+@click.argument("endpoint")
+@options.security
+def command(endpoint: str, keys: Path | None, allow_insecure: bool | None) -> None:
+    """Show a search's status and latest events, live. Ctrl-C quits."""
+    from rich.live import Live
+
+    from rpstream import Subscriber
+    from rpstream.cli.dashboard import Dashboard
+
+    dashboard = Dashboard(endpoint)
+    topics = ("event", "candidate", "status")
+    with (
+        Subscriber(endpoint, topics, follow=True, keys=keys, allow_insecure=bool(allow_insecure)) as subscriber,
+        Live(dashboard, refresh_per_second=4),
+        suppress(KeyboardInterrupt),
+    ):
+        while message := subscriber.receive():
+            with suppress(KeyError, TypeError, ValueError):  # A message that lacks its fields is dropped.
+                dashboard.add(message)

@@ -1,0 +1,60 @@
+"""Triggers as columns, and their ranking."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rpstream.kernels.reconstruction import MARGIN
+from rpstream.noise.spans import NS_PER_SECOND
+
+Columns = dict[str, NDArray]
+
+SERIES_LENGTH = 2 * MARGIN - 1
+
+NO_TRIGGERS: Columns = {
+    "time_ns": np.empty(0, np.int64),
+    "template_id": np.empty(0, np.int32),
+    **{name: np.empty(0, np.float32) for name in ("snr", "coa_phase", "chisq", "reweighted_snr", "sigmasq")},
+}
+NO_CONTENDERS: Columns = NO_TRIGGERS | {
+    "series_start_ns": np.empty(0, np.int64),
+    "series": np.empty((0, SERIES_LENGTH), np.complex64),
+}
+
+_SLOT_NS = NS_PER_SECOND // 16
+
+
+def reweighted_snr(snr: NDArray[np.float32], chisq: NDArray[np.float32]) -> NDArray[np.float32]:
+    """PyCBC's `newsnr`, for a reduced χ²."""
+    return (snr * ((1 + np.maximum(chisq, 1).astype(float) ** 3) / 2) ** (-1 / 6)).astype(np.float32)
+
+
+def joined(parts: Sequence[Columns]) -> Columns:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def selected(columns: Columns, rows: NDArray) -> Columns:
+    return {name: column[rows] for name, column in columns.items()}
+
+
+def best_first(triggers: Columns) -> NDArray[np.intp]:
+    """A total order, so that how the bank is shared among lanes never decides a tie."""
+    return np.lexsort((triggers["time_ns"], triggers["template_id"], -triggers["reweighted_snr"]))
+
+
+def strongest(triggers: Columns, limit: int) -> Columns:
+    if len(triggers["snr"]) <= limit:
+        return triggers
+    ranks = triggers["reweighted_snr"]
+    near_the_top = selected(triggers, ranks >= np.partition(ranks, -limit)[-limit])
+    return selected(near_the_top, best_first(near_the_top)[:limit])
+
+
+def slot_winners(triggers: Columns, threshold: float) -> NDArray[np.intp]:
+    """The row of the best trigger above `threshold` in each sixteenth of a second, in order of time."""
+    loud = np.flatnonzero(triggers["reweighted_snr"] >= threshold)
+    if not len(loud):
+        return loud
+    ranked = loud[best_first(selected(triggers, loud))]
+    return ranked[np.unique(triggers["time_ns"][ranked] // _SLOT_NS, return_index=True)[1]]

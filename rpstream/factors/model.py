@@ -1,0 +1,74 @@
+"""The factors H ≈ QB of a bank, in a form that no whitening filter or stride is built into."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rpstream.bank.templates import Bank
+from rpstream.factors.nodes import Tracks
+from rpstream.noise.psd import Psd
+
+DEFAULT_F_LOW = 20.0
+DEFAULT_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a bank is factorized. `rank`, the Letter's ℓ for each group, replaces `tolerance` if given."""
+
+    f_high: float = 960.0
+    tolerance: float = DEFAULT_TOLERANCE
+    rank: int | None = None
+    whole_bank: bool = False
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Group:
+    """Templates with similar tracks, which share rows of B.
+
+    Template i is `sigmas[i] * coefficients[i] @ surrogates`, interpolated between the nodes and
+    multiplied by the carrier of `tracks`. The complex rank r is half the Letter's ℓ.
+    """
+
+    template_ids: NDArray[np.int32]  # (template,) rows of the bank
+    sigmas: NDArray[np.float32]  # (template,) SNR at 1 Mpc under the PSD that was factorized for
+    durations: NDArray[np.float32]  # (template,) seconds
+    coefficients: NDArray[np.complex64]  # (template, r) Q
+    surrogates: NDArray[np.complex64]  # (r, node) B, not whitened
+    nodes: NDArray[np.float64]  # (node,) Hz
+    power: NDArray[np.float32]  # (node,) |H|², summed over templates and not whitened
+    residual: NDArray[np.float32]  # (node,) |H - QB|², likewise
+    tracks: Tracks
+    loss_bound: float  # ‖H - QB‖² / ‖H‖², the Letter's Eq. 3
+    worst_loss: float  # the same for the worst template alone
+
+    @property
+    def rank(self) -> int:
+        return len(self.surrogates)
+
+    def loss_bound_for(self, weights: NDArray[np.float64]) -> float:
+        """The loss bound if the nodes are weighted for another PSD."""
+        return float(self.residual @ weights / (self.power @ weights))
+
+
+@dataclass(frozen=True)
+class Factors:
+    bank: Bank  # resolved
+    psd: Psd
+    recipe: Recipe
+    groups: list[Group]
+
+    @cached_property
+    def f_low(self) -> float:
+        return float(self.bank.f_lower.min())
+
+    @cached_property
+    def durations(self) -> NDArray[np.float32]:
+        """Of each template, in the bank's order."""
+        durations = np.empty(len(self.bank), np.float32)
+        for group in self.groups:
+            durations[group.template_ids] = group.durations
+        return durations

@@ -1,0 +1,102 @@
+"""The journal: an SQLite file of numbered events and the checkpoint, safe against a crash at any moment."""
+
+import sqlite3
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import msgpack
+
+from rpstream.errors import InputError
+
+APPLICATION_ID, VERSION = 0x52505354, 1
+
+Frames = list[bytes]
+
+
+class JournalError(InputError):
+    pass
+
+
+class Journal:
+    """Stores messages as their wire frames. Without a path it lasts only as long as this object."""
+
+    def __init__(self, path: Path | None) -> None:
+        self._name = path or "the temporary journal"
+        with self._reporting("cannot open the journal"):
+            self._database = sqlite3.connect(path or "", timeout=2)
+            try:
+                self._prepare()
+                self.id = self.recall("id")[0].decode()
+            except BaseException:
+                self._database.close()
+                raise
+
+    def latest(self, topic: str) -> int:
+        """The number of the topic's last message; they count from 1."""
+        with self._reporting("cannot read the journal"):
+            query = "SELECT coalesce(max(sequence), 0) FROM messages WHERE topic = ?"
+            return self._database.execute(query, [topic]).fetchone()[0]
+
+    def append(self, topic: str, sequence: int, frames: list[Any]) -> None:
+        """Returns once the message is on disk."""
+        with self._reporting("cannot write the journal"), self._database:
+            self._database.execute("INSERT INTO messages VALUES (?, ?, ?)", [topic, sequence, _packed(frames)])
+
+    def after(self, topic: str, sequence: int, limit: int) -> list[Frames]:
+        query = "SELECT frames FROM messages WHERE topic = ? AND sequence > ? ORDER BY sequence LIMIT ?"
+        with self._reporting("cannot read the journal"):
+            return [_unpacked(blob) for (blob,) in self._database.execute(query, [topic, sequence, limit])]
+
+    def remember(self, values: Mapping[str, list[Any]]) -> None:
+        with self._reporting("cannot write the journal"), self._database:
+            rows = [(key, _packed(frames)) for key, frames in values.items()]
+            self._database.executemany("INSERT OR REPLACE INTO state VALUES (?, ?)", rows)
+
+    def recall(self, key: str) -> Frames:
+        with self._reporting("cannot read the journal"):
+            row = self._database.execute("SELECT frames FROM state WHERE key = ?", [key]).fetchone()
+            return _unpacked(row[0]) if row else []
+
+    def close(self) -> None:
+        self._database.close()
+
+    def _prepare(self) -> None:
+        pragmas = ("application_id", "user_version", "schema_version")
+        application, version, changes = (self._database.execute(f"PRAGMA {name}").fetchone()[0] for name in pragmas)
+        self._database.execute("PRAGMA synchronous = FULL")
+        if not changes:
+            self._database.executescript(
+                f"""
+                BEGIN;
+                PRAGMA application_id = {APPLICATION_ID};
+                PRAGMA user_version = {VERSION};
+                CREATE TABLE messages (topic TEXT, sequence INTEGER, frames BLOB, PRIMARY KEY (topic, sequence));
+                CREATE TABLE state (key TEXT PRIMARY KEY, frames BLOB);
+                """
+            )
+            self.remember({"id": [uuid.uuid4().hex.encode()]})
+        elif application != APPLICATION_ID:
+            raise JournalError(f"{self._name}: it is not an rpstream journal")
+        elif version != VERSION:
+            raise JournalError(f"{self._name}: its format is version {version}, but this release reads {VERSION}")
+
+    @contextmanager
+    def _reporting(self, failure: str) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, ValueError, TypeError, IndexError) as error:
+            raise JournalError(f"{self._name}: {failure}: {' '.join(str(error).split())}") from error
+
+
+def _packed(frames: list[Any]) -> bytes:
+    return msgpack.packb([bytes(frame) for frame in frames])
+
+
+def _unpacked(blob: bytes) -> Frames:
+    frames = msgpack.unpackb(blob)
+    if not isinstance(frames, list) or not all(isinstance(frame, bytes) for frame in frames):
+        raise ValueError("a record is damaged")
+    return frames

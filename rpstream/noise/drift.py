@@ -1,0 +1,71 @@
+"""Compare the present noise with the PSD that the filter in use was made for."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from rpstream.noise.estimation import FREQUENCIES
+from rpstream.noise.psd import Psd
+from rpstream.noise.whitening import WhiteningFilter, levelled, power_gain
+
+BAND_EDGES = np.array([0, 20, 25, 32, 40, 50, 64, 80, 100, 128, 160, 200, 256, 360, 512, 960.0])
+
+RECENT_SEGMENTS = 15
+FEWEST_SEGMENTS = 5
+
+_SIGNIFICANCE = 3.0
+_BINS_PER_DEGREE_OF_FREEDOM = 2.1  # Hann windows correlate neighbouring bins, and overlapping segments.
+
+
+class DriftMeter:
+    """`band_power` is (group, band): the share of each group's SNR² between each two BAND_EDGES."""
+
+    def __init__(self, whitening: WhiteningFilter, band_power: NDArray[np.float32]) -> None:
+        self._conditioning = conditioning = whitening.conditioning
+        self._expected = levelled(conditioning, whitening.psd)
+        bins = np.flatnonzero((conditioning.f_low <= FREQUENCIES) & (conditioning.f_high > FREQUENCIES))
+        bands = np.digitize(FREQUENCIES[bins], BAND_EDGES) - 1
+        inspiral = FREQUENCIES[bins] ** (-7 / 3) * power_gain(conditioning)[bins] / self._expected[bins]
+        inspiral /= np.bincount(bands, inspiral)[bands]
+        self._band_means = sparse.csr_array((inspiral, (bands, bins)), (len(BAND_EDGES) - 1, len(FREQUENCIES)))
+        self._band_variance = _BINS_PER_DEGREE_OF_FREEDOM * self._band_means.power(2).sum(axis=1)
+        shares = band_power * (self._band_variance > 0)
+        self._shares = shares / shares.sum(axis=1, keepdims=True)
+
+    def snr_loss(self, psd: Psd, halves: tuple[Psd, Psd]) -> float:
+        """The largest share of its SNR that a group loses if the noise has this PSD.
+
+        `halves` are estimates from two disjoint halves of the same data. They differ only by the
+        estimator's scatter, with four times the variance that the whole has, so that can be discounted.
+        """
+        now, first, second = (levelled(self._conditioning, one) for one in (psd, *halves))
+        return max(0.0, float(np.max(self._loss(now / self._expected) - self._loss(first / second) / 4)))
+
+    def band_levels(self, periodogram: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The whitened power of one segment in each band, where one is expected."""
+        return self._band_means @ (periodogram / self._expected)
+
+    def gains(self, levels: NDArray[np.float64]) -> NDArray[np.float32]:
+        """What restores each group's SNR to unit variance, from the (segment, band) `band_levels`.
+
+        A gain leaves 1 only on significant evidence, so steady noise gets no jitter from the estimate.
+        """
+        variance = np.ones(len(self._shares))
+        spans = [levels, levels[-RECENT_SEGMENTS:]] if len(levels) > RECENT_SEGMENTS else [levels]
+        for span in spans if len(levels) >= FEWEST_SEGMENTS else []:
+            measured = self._shares @ self._robust_mean(span)
+            error = variance * np.sqrt(self._shares**2 @ self._band_variance / len(span))
+            change = measured - variance
+            variance += change * np.maximum(0, 1 - (_SIGNIFICANCE * error) ** 4 / (change**4 + 1e-300))
+        # Data that fade out must not be amplified without limit.
+        return (np.maximum(variance, 0.01) ** -0.5).astype(np.float32)
+
+    def _loss(self, ratio: NDArray[np.float64]) -> NDArray[np.float64]:
+        noise, best = (self._shares @ (self._band_means @ values) for values in (ratio, 1 / ratio))
+        return 1 - (noise * best) ** -0.5
+
+    def _robust_mean(self, levels: NDArray[np.float64]) -> NDArray[np.float64]:
+        """A signal or a glitch raises a band in few segments, which are left out."""
+        middle = np.sort(levels, axis=0)[len(levels) // 2]
+        usual = levels <= middle * (1 + 4 * np.sqrt(self._band_variance))
+        return np.sum(levels, axis=0, where=usual) / usual.sum(axis=0)

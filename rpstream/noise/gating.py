@@ -1,0 +1,101 @@
+"""Find loud glitches in whitened strain, with no look-ahead.
+
+A gate opens at once and stays open until the filter has stopped ringing. If what opened it proves to be a
+merger, it is taken back before the search reaches the merger's time.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rpstream.noise.conditioning import RATE
+from rpstream.noise.spans import Span
+from rpstream.noise.whitening import FILTER_LENGTH
+
+BEFORE_PEAK, AFTER_PEAK = RATE // 4, RATE // 8
+"""The samples that the merger test sees."""
+
+CONTEXT = RATE // 2
+"""Samples that `Gater.update` needs from before the new ones."""
+
+_STEP = RATE // 16
+_CALM_LENGTH, _CALM_POWER = RATE // 4, 1.25
+
+
+@dataclass
+class _OpenGate:
+    start: int
+    last_loud: int = 0
+    peak: int = 0
+    height: float = 0
+    tested: bool = False
+
+
+class Gater:
+    def __init__(self, threshold: float) -> None:
+        self.checked = 0
+        self._threshold = threshold
+        self._closed: list[Span] = []
+        self._unreported: list[Span] = []
+        self._open: _OpenGate | None = None
+        self._spared_until = 0
+        self._spared_height = 0.0
+
+    @property
+    def gates(self) -> list[Span]:
+        return self._closed + ([Span(self._open.start, self.checked)] if self._open else [])
+
+    def newly_closed(self) -> list[Span]:
+        gates, self._unreported = self._unreported, []
+        return gates
+
+    def interrupt(self) -> None:
+        """The data have stopped, which ends an open gate."""
+        if self._open:
+            self._close(self._open, self.checked)
+
+    def forget_before(self, time: int) -> None:
+        self._closed = [gate for gate in self._closed if gate.stop > time]
+
+    def update(
+        self, start: int, whitened: NDArray[np.float64], variance: float, is_merger: Callable[[NDArray], bool]
+    ) -> None:
+        """`whitened` begins CONTEXT samples before `start`, and would have `variance` in quiet noise."""
+        origin, stop = start - CONTEXT, start - CONTEXT + len(whitened)
+        if self._open or np.abs(whitened[CONTEXT:]).max() > self._threshold:
+            for end in range(start + _STEP, stop + 1, _STEP):
+                self._step(end, whitened[end - origin - CONTEXT : end - origin], variance, is_merger)
+        self.checked = stop
+
+    def _step(self, end: int, recent: NDArray[np.float64], variance: float, is_merger: Callable) -> None:
+        newest = np.abs(recent[-_STEP:])
+        height = float(newest.max())
+        # A spared merger's own ringing must not open a gate.
+        if height > max(self._threshold, self._spared_height if end <= self._spared_until else 0):
+            gate = self._open = self._open or _OpenGate(max([end - 2 * _STEP, *(g.stop for g in self._closed[-1:])]))
+            gate.last_loud = end
+            if height > gate.height:
+                gate.peak, gate.height, gate.tested = end - _STEP + int(newest.argmax()), height, False
+        if not self._open:
+            return
+        gate = self._open
+        if not gate.tested and end >= gate.peak + AFTER_PEAK:
+            gate.tested = True
+            peak = len(recent) - (end - gate.peak)
+            if is_merger(recent[peak - BEFORE_PEAK : peak + AFTER_PEAK]):
+                self._open, self._spared_until, self._spared_height = (
+                    None,
+                    end + FILTER_LENGTH,
+                    gate.height / 4,
+                )
+                return
+        calm = np.mean(recent[-_CALM_LENGTH:] ** 2) < _CALM_POWER * variance
+        if calm or end - gate.last_loud >= FILTER_LENGTH:
+            self._close(gate, end)
+
+    def _close(self, gate: _OpenGate, stop: int) -> None:
+        self._closed.append(Span(gate.start, stop))
+        self._unreported.append(self._closed[-1])
+        self._open = None

@@ -1,0 +1,43 @@
+"""Labelled spans of time, in samples at RATE since the GPS epoch."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from rpstream.noise.conditioning import RATE
+
+NS_PER_SECOND = 10**9
+
+
+class Span(NamedTuple):
+    start: int
+    stop: int
+    label: str = ""
+
+
+def clipped(spans: Iterable[Span], start: int, stop: int) -> list[Span]:
+    return [
+        Span(max(span.start, start), min(span.stop, stop), span.label)
+        for span in spans
+        if max(span.start, start) < min(span.stop, stop)
+    ]
+
+
+def complement(spans: Iterable[Span], start: int, stop: int) -> list[Span]:
+    """What sorted, disjoint `spans` leave of `start` to `stop`."""
+    edges = [start, *(edge for span in clipped(spans, start, stop) for edge in span[:2]), stop]
+    return [Span(first, last) for first, last in zip(edges[::2], edges[1::2], strict=True) if first < last]
+
+
+def extend(spans: list[Span], span: Span) -> None:
+    """Append, joining the last span if the new one continues it."""
+    if spans and (spans[-1].stop, spans[-1].label) == (span.start, span.label):
+        span = span._replace(start=spans.pop().start)
+    spans.append(span)
+
+
+def to_ns(sample: int) -> int:
+    return (sample * NS_PER_SECOND + RATE // 2) // RATE
+
+
+def from_ns(nanoseconds: int) -> int:
+    return (nanoseconds * RATE + NS_PER_SECOND // 2) // NS_PER_SECOND

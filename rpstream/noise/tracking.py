@@ -1,0 +1,63 @@
+"""A running PSD estimate, from good data only."""
+
+from collections import deque
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rpstream.noise.conditioning import RATE, Conditioning
+from rpstream.noise.estimation import FREQUENCIES, HOP, SEGMENT, periodogram, smooth_psd
+from rpstream.noise.psd import Psd
+from rpstream.noise.spans import Span, clipped
+from rpstream.noise.timeline import Timeline
+from rpstream.noise.whitening import power_gain
+
+
+def segments_in(seconds: float) -> int:
+    return max(1, round(seconds * RATE - SEGMENT) // HOP + 1)
+
+
+class PsdTracker:
+    """Keeps the periodograms of the last `duration` seconds of good data."""
+
+    def __init__(self, duration: float) -> None:
+        self.periodograms: deque[NDArray[np.float64]] = deque(maxlen=segments_in(duration))
+        self._shelf_life = round(duration * RATE)
+        self._examined = self._newest = 0
+
+    def update(self, timeline: Timeline, since: int, gates: Iterable[Span] = ()) -> int:
+        """Take the segments that end after `since`. Returns how many were good."""
+        taken = 0
+        for stop in range((max(since, self._examined) // HOP + 1) * HOP, timeline.stop + 1, HOP):
+            self._examined = stop
+            if not timeline.gaps(stop - SEGMENT, stop) and not clipped(gates, stop - SEGMENT, stop):
+                if stop - self._newest > self._shelf_life:  # After a long gap the detector may have changed.
+                    self.periodograms.clear()
+                self.periodograms.append(periodogram(timeline.samples(stop - SEGMENT, stop)))
+                self._newest = stop
+                taken += 1
+        return taken
+
+    def estimate(self, conditioning: Conditioning) -> Psd:
+        return _strain_psd(self._typical(conditioning), conditioning)
+
+    def estimate_with_halves(self, conditioning: Conditioning) -> tuple[Psd, tuple[Psd, Psd]]:
+        """Also estimates from alternate segments, which see the same drift but other noise."""
+        typical = self._typical(conditioning)
+        halves = _strain_psd(typical[::2], conditioning), _strain_psd(typical[1::2], conditioning)
+        return _strain_psd(typical, conditioning), halves
+
+    def _typical(self, conditioning: Conditioning) -> NDArray[np.float64]:
+        """Leave out segments that are dead, faded or swamped across the band."""
+        periodograms = np.array(self.periodograms)
+        low, high = np.searchsorted(FREQUENCIES, [conditioning.f_low, 0.8 * conditioning.f_high])
+        levels = np.median(periodograms[:, low:high:2], axis=1)
+        alive = np.sort(levels[levels >= 1e-4 * np.quantile(levels, 0.75)])
+        usual = alive[len(alive) // 2]
+        typical = (levels >= usual / 2) & (levels <= usual * 2)
+        return periodograms[typical] if typical.sum() >= 4 else periodograms
+
+
+def _strain_psd(periodograms: NDArray[np.float64], conditioning: Conditioning) -> Psd:
+    return Psd(FREQUENCIES[1:], (smooth_psd(periodograms) / power_gain(conditioning))[1:])

@@ -1,0 +1,60 @@
+"""Assemble one detector's elements from its settings."""
+
+from rpstream.elements.correlator import Correlator
+from rpstream.elements.emitter import Emitter
+from rpstream.elements.projector import Projector
+from rpstream.elements.reconstructor import Reconstructor
+from rpstream.elements.refresher import Refresher
+from rpstream.elements.whitener import Whitener
+from rpstream.factors.model import Factors
+from rpstream.kernels.dispatch import instruction_set
+from rpstream.noise.psd import Psd
+from rpstream.pipeline.settings import Settings
+from rpstream.stream.chain import MAIN, OUTPUT, Node
+from rpstream.stream.element import Source
+
+
+def assemble(
+    settings: Settings,
+    factors: Factors,
+    source: Source,
+    first_psd: Psd | None,
+    *,
+    switch_after: float | None = None,
+    first_epoch: int = 0,
+    report_from: int = 0,
+) -> list[Node]:
+    instruction_set()  # Refuse a wrong choice before anything starts.
+    stride, lanes, places = settings.stride, settings.lanes, settings.placement
+    refresher = Refresher(
+        factors,
+        stride,
+        lanes,
+        first_psd,
+        switch_after=switch_after,
+        epoch=first_epoch - 1,
+        **settings.refresher.model_dump(exclude={"psd"}),
+    )
+    limit = round(settings.reconstructor.max_trigger_rate * stride)
+    emitter = Emitter(
+        factors.bank,
+        factors.durations,
+        lanes,
+        trigger_limit=limit,
+        report_from=report_from,
+        **settings.emitter.model_dump(),
+    )
+    suffixes = [f" {lane + 1}" for lane in range(lanes)] if lanes > 1 else [""]
+    nodes = [
+        Node("source", source, ["whitener"], places.source),
+        Node("whitener", Whitener(refresher, settings.whitener.gate_threshold), ["projector"], places.whitener),
+        Node("projector", Projector(stride), [f"correlator{suffix}" for suffix in suffixes], places.projector),
+    ]
+    for suffix in suffixes:
+        first, second = (
+            place if place == MAIN else place + suffix for place in (places.correlator, places.reconstructor)
+        )
+        reconstructor = Reconstructor(settings.reconstructor.snr_threshold, settings.emitter.event_threshold, limit)
+        nodes.append(Node(f"correlator{suffix}", Correlator(stride), [f"reconstructor{suffix}"], first))
+        nodes.append(Node(f"reconstructor{suffix}", reconstructor, ["emitter"], second))
+    return [*nodes, Node("emitter", emitter, [OUTPUT], places.emitter)]

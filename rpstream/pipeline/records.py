@@ -1,0 +1,145 @@
+"""What a daemon keeps in its directory: the journal, the checkpoint and rolling trigger files."""
+
+import fcntl
+import io
+import logging
+import shutil
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+from rpstream.errors import InputError
+from rpstream.factors.model import Factors
+from rpstream.io.atomic import atomic_path
+from rpstream.io.journal import Journal, JournalError
+from rpstream.io.text import reading
+from rpstream.io.trigger_file import trigger_writer
+from rpstream.noise.psd import Psd
+from rpstream.noise.spans import NS_PER_SECOND
+from rpstream.stream import wire
+
+log = logging.getLogger(__name__)
+
+JOURNAL_RESERVE = 32 * 2**20
+"""Bytes of the disk that trigger files leave free."""
+
+
+def open_journal(directory: Path, stack: ExitStack) -> Journal:
+    """Also locks the directory against a second daemon, and clears what a crash left half-written."""
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        lock = stack.enter_context((directory / "lock").open("a"))
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise InputError(f"{directory}: another rpstream is using this directory") from None
+    except OSError as error:
+        raise InputError(f"{directory}: cannot write: {error.strerror}") from error
+    with reading(directory):
+        for partial in directory.glob("triggers/*/.*.partial"):
+            partial.unlink()
+    return stack.enter_context(closing(Journal(directory / "journal.sqlite")))
+
+
+def recall(journal: Journal, key: str) -> dict[str, Any]:
+    try:
+        return wire.decode(frames) if (frames := journal.recall(key)) else {}
+    except wire.MalformedMessageError as error:
+        raise JournalError(f"the journal's {key} record is damaged: {error}") from error
+
+
+class Records:
+    """The checkpoint is the end of the last trigger file, so a restart rewrites what a crash lost."""
+
+    def __init__(self, directory: Path, journal: Journal, factors: Factors, ifo: str, roll: int) -> None:
+        self.alarm: str | None = None
+        self._directory, self._journal, self._factors, self._ifo = directory, journal, factors, ifo
+        self._roll_ns = roll * NS_PER_SECOND
+        self._checkpoint, self._psd = recall(journal, "checkpoint"), recall(journal, "psd")
+        if self._checkpoint.get("ifo", ifo) != ifo:
+            raise InputError(
+                f"{directory}: it holds a search of {self._checkpoint['ifo']}; give {ifo} its own --output"
+            )
+        self._messages: list[dict[str, Any]] = []
+        self._span_ns: tuple[int, int] | None = None
+        self._writer = ThreadPoolExecutor(1, "trigger files")
+        self._writing: tuple[Future[None], int] | None = None
+
+    @property
+    def resume_ns(self) -> int:
+        return int(self._checkpoint.get("time_ns", 0))
+
+    @property
+    def last_psd(self) -> tuple[Psd | None, int]:
+        """And the factor epoch to go on with."""
+        if not self._psd:
+            return None, 0
+        return Psd(self._psd["frequencies"], self._psd["values"], "the last PSD"), self._psd["factor_epoch"]
+
+    def add(self, message: dict[str, Any], may_checkpoint: bool) -> None:
+        """The checkpoint must stay behind any event that is not yet in the journal."""
+        self._messages.append(message)
+        if message["type"] == "psd" and message["factor_epoch"] != self._psd.get("factor_epoch"):
+            self._psd = message
+            self._remember("psd", message)
+        if message["type"] == "status":
+            if not self._checkpoint:
+                self._advance(message["start_ns"])
+            start, stop = self._span_ns = (self._span_ns or [message["start_ns"]])[0], message["stop_ns"]
+            due = start // self._roll_ns != stop // self._roll_ns
+            if self._writing and (due or self._writing[0].done()):
+                self._collect(may_checkpoint)
+            if due:
+                self._roll()
+
+    def close(self, may_checkpoint: bool) -> None:
+        self._collect(may_checkpoint)
+        self._roll()
+        self._collect(may_checkpoint)
+        self._writer.shutdown()
+
+    def _roll(self) -> None:
+        if self._span_ns:
+            self._writing = self._writer.submit(self._write, self._messages, *self._span_ns), self._span_ns[1]
+            self._messages, self._span_ns = [self._psd] if self._psd else [], None
+
+    def _collect(self, may_checkpoint: bool) -> None:
+        if not self._writing:
+            return
+        (job, stop_ns), self._writing = self._writing, None
+        try:
+            job.result()
+            self.alarm = None
+        except Exception as error:  # No failure to export may stop the search.
+            self._raise_alarm(f"triggers were not saved: {error}")
+        if may_checkpoint:
+            self._advance(stop_ns)
+
+    def _advance(self, time_ns: int) -> None:
+        self._checkpoint = {"ifo": self._ifo, "time_ns": time_ns}
+        self._remember("checkpoint", self._checkpoint)
+
+    def _remember(self, key: str, fields: dict[str, Any]) -> None:
+        try:
+            self._journal.remember({key: wire.encode(fields)})
+        except JournalError as error:
+            self._raise_alarm(str(error))
+
+    def _raise_alarm(self, message: str) -> None:
+        if self.alarm is None:
+            log.error("%s", message)
+        self.alarm = message
+
+    def _write(self, messages: list[dict[str, Any]], start_ns: int, stop_ns: int) -> None:
+        # Built in memory, as the HDF5 library does not recover cleanly from a full disk.
+        image = io.BytesIO()
+        with trigger_writer(image, self._factors) as writer:
+            for message in messages:
+                writer.add(message)
+        if shutil.disk_usage(self._directory).free < image.tell() + JOURNAL_RESERVE:
+            raise InputError(f"{self._directory}: the disk is nearly full")
+        start, stop = start_ns // NS_PER_SECOND, -(-stop_ns // NS_PER_SECOND)
+        folder = self._directory / "triggers" / str(start // 100_000)
+        folder.mkdir(parents=True, exist_ok=True)
+        with atomic_path(folder / f"{self._ifo}-RPSTREAM-{start}-{stop - start}.h5") as partial:
+            partial.write_bytes(image.getbuffer())

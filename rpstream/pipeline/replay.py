@@ -1,0 +1,85 @@
+"""Search archived or simulated strain through the same elements as the daemon."""
+
+import logging
+import time
+from collections.abc import Generator
+from contextlib import ExitStack, closing
+from typing import Any
+
+from rpstream.bank.injections import Archive
+from rpstream.elements.archive_source import ArchiveSource
+from rpstream.elements.buffers import Message
+from rpstream.elements.whitener import history_needed
+from rpstream.errors import InputError
+from rpstream.factors.model import Factors
+from rpstream.io.journal import Journal
+from rpstream.io.psds import read_psd
+from rpstream.noise.conditioning import Conditioning
+from rpstream.noise.psd import Psd
+from rpstream.noise.timeline import SETTLING_LENGTH
+from rpstream.pipeline.assembly import assemble
+from rpstream.pipeline.settings import Output, Settings
+from rpstream.stream.chain import Chain, Node
+from rpstream.stream.publisher import Publisher
+from rpstream.stream.security import Security
+
+log = logging.getLogger(__name__)
+
+SWITCH_AFTER = 8.0
+"""Seconds of data from the decision to refresh to the switch, however long the work takes."""
+
+
+def replay_nodes(
+    settings: Settings,
+    factors: Factors,
+    archive: Archive,
+    *,
+    start: int | None = None,
+    stop: int | None = None,
+    paced: bool = False,
+    psd: Psd | None = None,
+) -> list[Node]:
+    """`start` and `stop` are GPS times in samples at RATE. The first PSD is measured unless it is given."""
+    look_back = history_needed(factors, settings.stride) + SETTLING_LENGTH
+    source = ArchiveSource(archive, start, stop, look_back, min(1, settings.stride) if paced else None)
+    if not source.spans():
+        raise InputError(f"{archive.ifo} strain: there are no data between --start and --end")
+    if psd is None and settings.refresher.psd:
+        psd = read_psd(settings.refresher.psd, archive.ifo)
+        psd.require_band(factors.f_low, min(factors.recipe.f_high, Conditioning(archive.sample_rate, 1).f_high))
+    psd = psd or source.first_psd(factors.f_low, settings.refresher.psd_duration)
+    return assemble(settings, factors, source, psd, switch_after=SWITCH_AFTER)
+
+
+def messages_of(nodes: list[Node], publisher: Publisher | None = None) -> Generator[dict[str, Any]]:
+    """Run a chain to its end. `publisher` is served while it is waited for."""
+    with Chain(nodes) as chain:
+        while not chain.ended:
+            if isinstance(buffer := chain.poll(0.05), Message):
+                yield with_lag(buffer.fields)
+            if publisher:
+                publisher.serve()
+
+
+def with_lag(message: dict[str, Any]) -> dict[str, Any]:
+    """Turn the time at which a status's data arrived into the seconds since."""
+    if "arrived" in message:
+        arrived = message.pop("arrived")
+        message["lag"] = None if arrived is None else time.time() - arrived
+    return message
+
+
+def open_publisher(output: Output, journal: Journal, stack: ExitStack, *, lossless: bool, end: str) -> Publisher:
+    """It closes with the stack, giving `end` as the reason, or "failed" after an error."""
+    if output.wait_for_subscribers and not output.publish:
+        raise InputError("--wait-for-subscribers needs --publish")
+    publisher = Publisher(output.publish, journal, Security(output.keys, output.allow_insecure), lossless)
+    stack.push(lambda kind, *_: publisher.close("failed" if kind else end))
+    if output.publish:
+        log.info("publishing on %s", publisher.endpoint)
+    return publisher
+
+
+def open_replay_publisher(output: Output, stack: ExitStack) -> Publisher:
+    journal = stack.enter_context(closing(Journal(None)))
+    return open_publisher(output, journal, stack, lossless=output.wait_for_subscribers > 0, end="finished")

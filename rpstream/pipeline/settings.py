@@ -1,0 +1,122 @@
+"""The keys of a pipeline file. docs/pipeline.md explains each."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
+
+STRIDES = (0.25, 0.5, 1, 2, 4, 8)
+
+
+def _usable_path(path: Path) -> Path:
+    if "\0" in str(path):
+        raise ValueError("a path cannot hold a NUL character")
+    return path.expanduser()
+
+
+FilePath = Annotated[Path, Field(strict=False), AfterValidator(_usable_path)]
+Channel = Annotated[str, Field(pattern=r"^[A-Z][0-9]:\S+$")]
+Mask = Annotated[int, Field(ge=0, lt=2**32)]
+Process = Annotated[str, Field(pattern=r"^[\w-]+$")]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+
+class Vector(Table):
+    channel: Channel
+    required: Mask = 0
+    forbidden: Mask = 0
+
+
+class Source(Table):
+    frames: FilePath | None = None
+    channel: str | None = None
+    pattern: str = "*.gwf"
+    timeout: float = Field(default=10, gt=0)
+    patience: float = Field(default=2, ge=0)
+    max_lag: float = Field(default=120, gt=0)
+    state: Vector | None = None
+    quality: Vector | None = None
+    injection: Vector | None = None
+
+
+class Whitener(Table):
+    gate_threshold: float = Field(default=50, ge=8)
+
+
+class Refresher(Table):
+    psd: str | None = None
+    psd_duration: float = Field(default=128, ge=16, le=2048)
+    warm_up: float = Field(default=32, ge=12)
+    drift_threshold: float = Field(default=0.01, gt=0)
+    interval: float = Field(default=32, ge=0)
+    range_limits: Annotated[tuple[float, float], Field(strict=False)] = (0.1, 1e5)
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.warm_up > self.psd_duration:
+            raise ValueError("warm_up cannot exceed psd_duration")
+        if not 0 <= self.range_limits[0] < self.range_limits[1]:
+            raise ValueError("range_limits must be [least, most]")
+        return self
+
+
+class Projector(Table):
+    kind: Literal["tiles"] = "tiles"
+
+
+class Reconstructor(Table):
+    snr_threshold: float = Field(default=4.5, ge=2, le=1000)
+    max_trigger_rate: float = Field(default=200_000, ge=4, le=1e7)
+
+
+class Emitter(Table):
+    event_threshold: float = Field(default=6.5, ge=2)
+    cluster_window: float = Field(default=1.0, ge=0.0625, le=4)
+    hold: float = Field(default=0.0625, ge=0, le=4)
+
+
+class Output(Table):
+    publish: str | None = None
+    wait_for_subscribers: int = Field(default=0, ge=0)
+    keys: FilePath | None = None
+    allow_insecure: bool = False
+    directory: FilePath | None = None
+    roll: int = Field(default=64, ge=1, le=86400)
+    metrics: str | None = None
+    late: float = Field(default=5, gt=0)
+
+
+class Placement(Table):
+    """The process that each element is a thread of. Each lane has its own copy of any but `main`."""
+
+    source: Process = "main"
+    whitener: Process = "main"
+    projector: Process = "main"
+    correlator: Process = "main"
+    reconstructor: Process = "main"
+    emitter: Process = "main"
+
+
+class Settings(Table):
+    version: Literal[1] = 1
+    factors: FilePath | None = None
+    stride: float = 1.0
+    lanes: int = Field(default=1, ge=1, le=64)
+    source: Source = Source()
+    whitener: Whitener = Whitener()
+    refresher: Refresher = Refresher()
+    projector: Projector = Projector()
+    reconstructor: Reconstructor = Reconstructor()
+    emitter: Emitter = Emitter()
+    output: Output = Output()
+    placement: Placement = Placement()
+
+    @field_validator("stride")
+    @classmethod
+    def _is_supported(cls, stride: float) -> Any:
+        if stride not in STRIDES:
+            raise ValueError(f"it must be one of {', '.join(map(str, STRIDES))} seconds")
+        return stride

@@ -1,0 +1,179 @@
+"""Place elements in processes, join them with sockets, and watch over them."""
+
+import logging
+import multiprocessing
+import os
+import queue
+import shutil
+import signal
+import tempfile
+import threading
+from collections import Counter
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
+from typing import Self
+
+from rpstream.errors import RpstreamError
+from rpstream.stream.element import Buffer, Element, End, Source
+from rpstream.stream.runner import Host, Notice, Wiring, open_inlet, receive
+from rpstream.stream.wire import MalformedMessageError
+
+MAIN = "main"
+"""The name of the process that supervises."""
+
+OUTPUT = "output"
+"""What the last element feeds: the caller."""
+
+
+class ElementError(RpstreamError):
+    """An element failed or its process died. The message starts with the element's name."""
+
+
+@dataclass(frozen=True)
+class Node:
+    name: str
+    element: Element | Source
+    feeds: list[str]
+    process: str = MAIN
+
+
+class Chain:
+    """A context in which the nodes run. Links within a process use `inproc`, and the others `ipc`."""
+
+    def __init__(self, nodes: list[Node]) -> None:
+        self.ended = False
+        self.malformed = 0
+        self._nodes = nodes
+        self._notices: queue.SimpleQueue[Notice] = queue.SimpleQueue()
+        self._children: list[tuple[BaseProcess, Connection]] = []
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            processes = sorted({node.process for node in self._nodes} - {MAIN})
+            folder = _socket_folder(stack) if processes else ""
+            wirings, output = _wire(self._nodes, folder)
+            for process in processes:
+                self._spawn(wirings[process], folder, stack)
+            self._host = Host(wirings[MAIN], self._notices.put)
+            stack.callback(self._host.close)
+            self.output = stack.enter_context(open_inlet(self._host.context, output))
+            self._host.start()
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def finish(self) -> None:
+        """Ask the sources to stop. What they have already sent is still processed."""
+        self._host.finishing.set()
+        for _, connection in self._children:
+            with suppress(OSError):
+                connection.send("finish")
+
+    def poll(self, timeout: float) -> Buffer | None:
+        """The next buffer from the last element, if one comes in time. Raises if any element has failed."""
+        self._check()
+        if self.ended or not self.output.poll(round(timeout * 1000)):
+            return None
+        try:
+            buffer = receive(self.output)
+        except MalformedMessageError:
+            self.malformed += 1
+            return None
+        self.ended = isinstance(buffer, End)
+        return None if self.ended else buffer
+
+    def _check(self) -> None:
+        for process, connection in self._children:
+            try:
+                while connection.poll():
+                    self._notices.put(connection.recv())
+            except (EOFError, OSError):
+                process.join(1)
+                self._notices.put(Notice("failed", process.name, f"its process {_fate(process.exitcode)}"))
+        while not self._notices.empty():
+            kind, element, cause = self._notices.get()
+            if kind == "failed":
+                raise ElementError(f"{element}: {cause}")
+            self.malformed += 1
+
+    def _spawn(self, wirings: list[Wiring], folder: str, stack: ExitStack) -> None:
+        # A forked child would inherit sockets that it cannot use.
+        context = multiprocessing.get_context("spawn")
+        ours, theirs = context.Pipe()
+        name = ", ".join(wiring.name for wiring in wirings)
+        level = logging.getLogger("rpstream").getEffectiveLevel()
+        process = context.Process(target=_serve, args=(theirs, folder, level), name=name, daemon=True)
+        process.start()
+        theirs.close()
+        stack.callback(_dismiss, process, ours)
+        self._children.append((process, ours))
+        # The child reads only after its imports, which need not hold up the next child.
+        threading.Thread(target=_hand_over, args=(ours, wirings), daemon=True).start()
+
+
+def _wire(nodes: list[Node], folder: str) -> tuple[dict[str, list[Wiring]], list[str]]:
+    """Each process's wirings, and the addresses of the output."""
+    places = {node.name: node.process for node in nodes} | {OUTPUT: MAIN}
+    numbers = {name: number for number, name in enumerate(places)}
+
+    def address(node: Node, fed: str) -> str:
+        return f"inproc://{numbers[fed]}" if node.process == places[fed] else f"ipc://{folder}/{numbers[fed]}"
+
+    def inlets(name: str) -> list[str]:
+        return sorted({address(node, name) for node in nodes if name in node.feeds})
+
+    feeders = Counter(fed for node in nodes for fed in node.feeds)
+    wirings: dict[str, list[Wiring]] = {process: [] for process in places.values()}
+    for node in nodes:
+        outlets = [address(node, fed) for fed in node.feeds]
+        wirings[node.process].append(Wiring(node.name, node.element, inlets(node.name), outlets, feeders[node.name]))
+    return wirings, inlets(OUTPUT)
+
+
+def _socket_folder(stack: ExitStack) -> str:
+    # The path of a socket may be no longer than about a hundred bytes.
+    parent = None if len(tempfile.gettempdir()) < 60 else "/tmp"
+    return stack.enter_context(tempfile.TemporaryDirectory(prefix="rpstream-", dir=parent))
+
+
+def _hand_over(connection: Connection, wirings: list[Wiring]) -> None:
+    with suppress(OSError):
+        connection.send(wirings)
+
+
+def _dismiss(process: BaseProcess, connection: Connection) -> None:
+    process.kill()
+    process.join()
+    connection.close()
+
+
+def _fate(exit_code: int | None) -> str:
+    if exit_code is not None and exit_code < 0:
+        return f"was killed by {signal.Signals(-exit_code).name}"
+    return f"exited with status {exit_code}"
+
+
+def _serve(supervisor: Connection, folder: str, log_level: int) -> None:
+    """A child's whole life. It ends when it is killed, or at once if the supervisor dies."""
+    # Terminals and service managers signal the whole group, but only the supervisor can stop it in order.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    logging.basicConfig(format="rpstream: %(message)s")
+    logging.getLogger("rpstream").setLevel(log_level)
+    lock = threading.Lock()
+
+    def notify(notice: Notice) -> None:
+        with lock, suppress(OSError):
+            supervisor.send(notice)
+
+    with suppress(EOFError, OSError):
+        host = Host(supervisor.recv(), notify)
+        host.start()
+        while supervisor.recv():
+            host.finishing.set()
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(1)

@@ -1,0 +1,63 @@
+"""What elements are, and what passes between them."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from threading import Event
+from typing import Any, ClassVar
+
+from rpstream.stream import wire
+
+
+@dataclass(frozen=True, kw_only=True)
+class Buffer:
+    """A message inside the chain. Subclasses add fields that `wire` can encode."""
+
+    kinds: ClassVar[dict[str, type["Buffer"]]] = {}
+
+    ifo: str = ""
+    start: int = 0  # GPS time, in samples
+    epoch: int = 0  # of the factors
+    route: int | None = None  # Where an element has several outputs, the one to take; otherwise all.
+
+    def __init_subclass__(cls) -> None:
+        Buffer.kinds[cls.__name__] = cls
+
+    @property
+    def stamp(self) -> dict[str, Any]:
+        """The fields that a buffer made from this one inherits."""
+        return {"ifo": self.ifo, "start": self.start, "epoch": self.epoch}
+
+    def to_frames(self) -> list[Any]:
+        return wire.encode({"kind": type(self).__name__, **vars(self)})
+
+    @staticmethod
+    def from_frames(frames: list[Any]) -> "Buffer":
+        fields = wire.decode(frames)
+        try:
+            return Buffer.kinds[fields.pop("kind")](**fields)
+        except (KeyError, TypeError) as error:
+            raise wire.MalformedMessageError(f"not a known buffer: {error}") from error
+
+
+@dataclass(frozen=True, kw_only=True)
+class End(Buffer):
+    """Nothing follows. Runners pass it on; elements see it as a call to `finish`."""
+
+
+class Element:
+    """Turns buffers into buffers. It may be pickled until `open` is called."""
+
+    def open(self, aborted: Event) -> None:
+        """Prepare, in the thread that will run the element. Long work should end once `aborted` is set."""
+
+    def process(self, buffer: Buffer) -> Iterable[Buffer]:
+        raise NotImplementedError
+
+    def finish(self) -> Iterable[Buffer]:
+        return ()
+
+
+class Source:
+    def buffers(self, finishing: Event) -> Iterator[Buffer]:
+        """Yield buffers until there are no more, or until `finishing` is set."""
+        raise NotImplementedError

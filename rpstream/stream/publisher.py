@@ -1,0 +1,138 @@
+"""The XPUB end of the chain. It numbers messages, journals the durable ones first, and serves catch-up."""
+
+import logging
+import re
+import time
+import uuid
+from collections import Counter, deque
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import zmq
+
+from rpstream.io.journal import Journal, JournalError
+from rpstream.stream import wire
+from rpstream.stream.security import Security
+
+log = logging.getLogger(__name__)
+
+DURABLE_TOPICS = ("event", "candidate")
+CATCH_UP = "catch-up"
+
+_BATCH = 200
+_QUEUE_LENGTH = 256
+_LARGEST_REQUEST = 200
+_MOST_HELD = 100_000
+_REQUEST = re.compile(rf"{CATCH_UP}/\w{{1,64}}/({'|'.join(DURABLE_TOPICS)})/(\d{{1,18}})".encode())
+
+
+class Publisher:
+    """With `lossless`, a slow subscriber holds the caller up; otherwise it misses messages.
+
+    Without an endpoint, messages are only numbered and journalled.
+    """
+
+    def __init__(self, endpoint: str | None, journal: Journal, security: Security, lossless: bool = False) -> None:
+        self.run_id = uuid.uuid4().hex
+        self.malformed = 0
+        self.alarm: str | None = None
+        self.held: deque[dict[str, Any]] = deque(maxlen=_MOST_HELD)  # until the journal takes them
+        self.keep_waiting: Callable[[], bool] = lambda: True
+        self._journal = journal
+        self._sequences = Counter({topic: journal.latest(topic) for topic in DURABLE_TOPICS})
+        self._peers: set[int] = set()
+        self._context = zmq.Context()
+        self._socket = socket = self._context.socket(zmq.XPUB)
+        socket.linger, socket.sndhwm, socket.maxmsgsize = 2000, _QUEUE_LENGTH, 2**16
+        socket.setsockopt(zmq.XPUB_VERBOSE, 1)
+        socket.setsockopt(zmq.XPUB_NODROP, lossless)
+        try:
+            self._authenticator = security.bind(socket, endpoint) if endpoint else None
+        except BaseException:
+            self._context.destroy(0)
+            raise
+        self.endpoint = socket.get_string(zmq.LAST_ENDPOINT)
+
+    def wait_for_subscribers(self, count: int) -> None:
+        while len(self._peers) < count and self.keep_waiting():
+            self.serve(0.1)
+        self._serve_for(0.1 if count else 0)  # The last one's other topics follow its first.
+
+    def publish(self, message: dict[str, Any]) -> None:
+        if message["type"] in DURABLE_TOPICS:
+            self.held.append(message)
+        self._release_held()
+        if message["type"] not in DURABLE_TOPICS:
+            self._sequences[message["type"]] += 1
+            latest = {"latest": {topic: self._sequences[topic] for topic in DURABLE_TOPICS}}
+            self._send(message["type"], self._encode(message | latest, self._sequences[message["type"]]))
+
+    def serve(self, timeout: float = 0) -> None:
+        """Take subscriptions. One that names a topic and a number asks for what followed that number."""
+        for _ in range(_BATCH):
+            if not self._socket.poll(round(timeout * 1000), zmq.POLLIN):
+                return
+            timeout = 0
+            frame, *rest = self._socket.recv_multipart(copy=False)
+            action, topic = frame.bytes[:1], frame.bytes[1:]
+            if rest or action not in (b"\0", b"\1") or len(topic) > _LARGEST_REQUEST:
+                self.malformed += 1
+            elif action == b"\1" and (request := _REQUEST.fullmatch(topic)):
+                self._catch_up(topic.decode(), request[1].decode(), int(request[2]))
+            elif action == b"\1" and topic.startswith(CATCH_UP.encode()):
+                self.malformed += 1
+            elif action == b"\1":
+                self._peers.add(int(frame.get(zmq.SRCFD)))
+
+    def close(self, reason: str) -> None:
+        """Say that nothing follows, and give subscribers a moment to ask for what they missed."""
+        deadline = time.monotonic() + 10
+        self.keep_waiting = lambda: time.monotonic() < deadline
+        try:
+            self.publish({"type": "end", "reason": reason})
+            self._serve_for(0.3 if self._peers else 0)
+        finally:
+            self._socket.close()
+            if self._authenticator:
+                self._authenticator.stop()
+            self._context.term()
+
+    def _serve_for(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while (left := deadline - time.monotonic()) > 0:
+            self.serve(left)
+
+    def _release_held(self) -> None:
+        while self.held:
+            topic = self.held[0]["type"]
+            frames = self._encode(self.held[0], self._sequences[topic] + 1)
+            try:
+                self._journal.append(topic, self._sequences[topic] + 1, frames)
+            except JournalError as error:
+                if not self.alarm:
+                    log.error("%s; events are held back until it can be", error)
+                self.alarm = f"events are held back: {error}"
+                return
+            self.held.popleft()
+            self._sequences[topic] += 1
+            self.alarm = None
+            self._send(topic, frames)
+
+    def _catch_up(self, reply_topic: str, topic: str, after: int) -> None:
+        with suppress(JournalError, wire.MalformedMessageError):
+            messages = [wire.decode(frames) for frames in self._journal.after(topic, after, _BATCH)]
+            self._send(reply_topic, wire.encode({"type": CATCH_UP, "messages": messages}))
+
+    def _encode(self, message: dict[str, Any], sequence: int) -> list[Any]:
+        return wire.encode(message | {"sequence": sequence, "run_id": self.run_id, "journal": self._journal.id})
+
+    def _send(self, topic: str, frames: list[Any]) -> None:
+        while True:
+            try:
+                self._socket.send_multipart([topic.encode(), *frames], zmq.NOBLOCK, copy=False)
+                return
+            except zmq.Again:
+                if not self.keep_waiting():
+                    return
+                time.sleep(0.005)
