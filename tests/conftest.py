@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# Before NumPy is imported: tests run side by side, and BLAS threads would only spin.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 import pytest
 from hypothesis import settings
 

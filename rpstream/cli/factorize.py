@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 @click.option("-o", "--output", type=options.PATH, metavar="FACTORS.h5", required=True, help="The factor file.")
 @options.f_low
 @click.option("--f-high", type=options.Number(50, 960), metavar="HZ", default=960, help="End there.  [default: 960]")
+@click.option(
+    "--early-warning", type=options.Number(15, 960), metavar="HZ", help="End there, and report ahead of the merger."
+)
 @options.approximant
 @click.option("--tolerance", type=options.Number(1e-6, 0.5), metavar="X", help="Mean loss bound.  [default: 0.001]")
 @click.option("--rank", type=click.IntRange(1, 16384), metavar="L", help="A fixed real rank for each group instead.")
@@ -31,6 +34,7 @@ def command(
     output: Path,
     f_low: float | None,
     f_high: float,
+    early_warning: float | None,
     approximant: str | None,
     tolerance: float | None,
     rank: int | None,
@@ -51,10 +55,11 @@ def command(
     from rpstream.io.psds import read_psd
     from rpstream.pipeline.factorizing import load_bank
 
+    f_high = early_warning or f_high
     require_writable(output)
     require_distinct(output, [bank_path, psd])
     bank, spectrum = load_bank(bank_path, f_low, approximant, f_high), read_psd(psd)
-    recipe = Recipe(f_high, tolerance or DEFAULT_TOLERANCE, rank, whole_bank, seed)
+    recipe = Recipe(f_high, tolerance or DEFAULT_TOLERANCE, rank, whole_bank, seed, bool(early_warning))
     tally = Tally(bank, spectrum, f_high)
     write_factors(
         output,

@@ -88,10 +88,11 @@ class ArchiveSource(Source):
         return clipped(covered, first, covered[-1].stop if self.stop is None else self.stop)
 
     def _pieces(self, look_back: int) -> Iterator[Strain | Gap]:
-        archive, now = self.archive, None
-        begin = self.start or 0
-        for span in self.spans(look_back):
-            for first, last in [] if now is None else [(now, min(begin, span.start)), (max(now, begin), span.start)]:
+        archive, begin = self.archive, self.start or 0
+        spans = self.spans(look_back)
+        now = spans[0].start
+        for span in spans:
+            for first, last in [(now, min(begin, span.start)), (max(now, begin), span.start)]:
                 if first < last:
                     yield Gap(ifo=archive.ifo, start=first, stop=last, reason=NO_DATA, backlog=first < begin)
             now = span.start

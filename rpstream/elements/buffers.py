@@ -1,6 +1,6 @@
 """The buffers of the search. Times are GPS, in samples at RATE, whatever the rate of the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -93,6 +93,7 @@ class Coverage(Buffer):
     vetoes: list[Any]
     status: dict[str, Any]
     psd: dict[str, Any] | None = None
+    whitened: list[dict[str, Any]] = field(default_factory=list)  # what was searched, to be published
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -27,6 +27,7 @@ NEAR = RATE
 class Emitter(Element):
     bank: Bank
     durations: NDArray[np.float32]
+    leads: NDArray[np.float64]
     lanes: int
     event_threshold: float
     cluster_window: float
@@ -47,7 +48,9 @@ class Emitter(Element):
         coverage = self._latest = Coverage(**buffer.coverage)
         if coverage.psd:
             yield _message(coverage, "psd", coverage.psd)
-        self._enter(joined([share.contenders for share in shares]), coverage)
+        yield from (_message(coverage, "whitened", fields) for fields in coverage.whitened)
+        if contenders := [share.contenders for share in shares if share.contenders]:
+            self._enter(joined(contenders), coverage)
         yield from self._events(coverage, to_ns(coverage.stop) - round(self.hold * NS_PER_SECOND))
         if coverage.stop > self.report_from:
             yield from self._report(shares, coverage)
@@ -75,7 +78,8 @@ class Emitter(Element):
 
     def _describe(self, trigger: dict[str, Any], coverage: Coverage) -> dict[str, Any]:
         row = int(trigger["template_id"])
-        end_time, end_time_ns = divmod(int(trigger["time_ns"]), NS_PER_SECOND)
+        lead_ns = round(self.leads[row] * NS_PER_SECOND)
+        end_time, end_time_ns = divmod(int(trigger["time_ns"]) + lead_ns, NS_PER_SECOND)
         flags = _flags(np.array([trigger["time_ns"]]), coverage)[0]
         return {
             "id": f"{coverage.ifo}-{end_time}.{end_time_ns:09d}-{row}",
@@ -86,9 +90,10 @@ class Emitter(Element):
             "template_id": row,
             **{name: column[row] for name, column in self.bank.columns().items()},
             "template_duration": self.durations[row],
+            "lead": self.leads[row],
             "flags": [name for name, bit in FLAGS.items() if flags & bit],
             "snr_series": {
-                "start_ns": trigger["series_start_ns"],
+                "start_ns": trigger["series_start_ns"] + lead_ns,
                 "rate": SNR_RATE,
                 "values": trigger["series"],
             },
@@ -125,10 +130,10 @@ def _message(coverage: Coverage, topic: str, fields: dict[str, Any]) -> Message:
 
 
 def _is_sound(triggers: Columns, coverage: Coverage) -> NDArray[np.bool_]:
-    """Finite, and within the span searched, which a peak may leave by a sample when it is interpolated."""
+    """Finite, and within the span searched, which a peak may leave by two samples when it is interpolated."""
     times = triggers["time_ns"]
     sound = np.isfinite(triggers["snr"] + triggers["chisq"] + triggers["sigmasq"])
-    sound &= (times >= to_ns(coverage.start - CELL)) & (times < to_ns(coverage.stop + CELL))
+    sound &= (times >= to_ns(coverage.start - 2 * CELL)) & (times < to_ns(coverage.stop + 2 * CELL))
     for start, stop, _ in coverage.gaps:
         sound &= (times < to_ns(start)) | (times >= to_ns(stop))
     return sound

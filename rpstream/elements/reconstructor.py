@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from rpstream.elements.buffers import DELAY, Correlations, Coverage, FactorShard, NewFactors, Peaks
 from rpstream.elements.triggers import (
-    NO_CONTENDERS,
     NO_TRIGGERS,
     SERIES_LENGTH,
     Columns,
@@ -31,6 +30,19 @@ class _Shard:
     sigmasq: NDArray[np.float32]
     tail: NDArray[np.complex64] = field(init=False)
 
+    def __post_init__(self) -> None:
+        self.groups = np.repeat(np.arange(len(self.mixing.sizes), dtype=np.int32), self.mixing.sizes)
+
+    def identified(self, peaks: NDArray, gains: NDArray[np.float32]) -> Columns:
+        members = peaks["template"]
+        sigmasq = self.sigmasq[members] * gains[self.groups[members]] ** 2
+        return {"peaks": peaks, "template_id": self.template_ids[members], "sigmasq": sigmasq}
+
+    def snr_series(self, series: NDArray, gains: NDArray, member: int, first: int) -> NDArray[np.complex64]:
+        group, rows, coefficients = self.mixing.of_template(member)
+        around = np.concatenate([self.tail[rows], series[rows]], axis=1)[:, first : first + SERIES_LENGTH]
+        return gains[group] * coefficients @ around
+
 
 @dataclass
 class Reconstructor(Element):
@@ -38,8 +50,9 @@ class Reconstructor(Element):
     event_threshold: float
     trigger_limit: int  # in one stride
     _shards: dict[int, _Shard] = field(default_factory=dict, init=False, repr=False)
-    _triggers: list[Columns] = field(default_factory=list, init=False, repr=False)
+    _found: list[Columns] = field(default_factory=list, init=False, repr=False)
     _contenders: list[Columns] = field(default_factory=list, init=False, repr=False)
+    _origin_ns: int = field(default=0, init=False, repr=False)  # of the joined tail and stride
 
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
         match buffer:
@@ -51,49 +64,44 @@ class Reconstructor(Element):
             case Correlations():
                 shard = self._shards[buffer.number]
                 if buffer.gains is not None:
-                    self._search(shard, buffer.start, buffer.series, buffer.gains)
+                    self._origin_ns = to_ns(buffer.start - DELAY - MARGIN * RATE // SNR_RATE)
+                    self._search(shard, buffer.series, buffer.gains)
                 shard.tail = buffer.series[:, -2 * MARGIN :].copy()
             case Coverage():
-                found = joined([NO_TRIGGERS, *self._triggers])
+                found = self._triggers(joined(self._found)) if self._found else NO_TRIGGERS
                 kept = strongest(found, self.trigger_limit)
                 yield Peaks(
                     **buffer.stamp,
                     coverage=vars(buffer),
                     triggers=kept,
                     dropped=len(found["snr"]) - len(kept["snr"]),
-                    contenders=joined([NO_CONTENDERS, *self._contenders]),
+                    contenders=joined(self._contenders) if self._contenders else {},
                 )
-                self._triggers, self._contenders = [], []
+                self._found, self._contenders = [], []
 
-    def _search(self, shard: _Shard, start: int, series: NDArray[np.complex64], gains: NDArray) -> None:
+    def _search(self, shard: _Shard, series: NDArray[np.complex64], gains: NDArray[np.float32]) -> None:
         peaks = find_peaks(shard.mixing, shard.tail, series, gains, self.snr_threshold)
-        origin_ns = to_ns(start - DELAY - MARGIN * RATE // SNR_RATE)
-        groups = np.searchsorted(np.cumsum(shard.mixing.sizes), peaks["template"], side="right")
+        self._found.append(shard.identified(peaks, gains))
+        if not len(loud := peaks[np.abs(peaks["snr"]) >= self.event_threshold]):
+            return
+        triggers = self._triggers(shard.identified(loud, gains))
+        if len(winners := slot_winners(triggers, self.event_threshold)):
+            firsts = (loud["position"][winners].astype(np.int64) + PHASES // 2) // PHASES - SERIES_LENGTH // 2
+            places = zip(loud["template"][winners], firsts, strict=True)
+            contenders = selected(triggers, winners)
+            contenders["series"] = np.array([shard.snr_series(series, gains, *place) for place in places])
+            contenders["series_start_ns"] = self._origin_ns + firsts * NS_PER_SECOND // SNR_RATE
+            self._contenders.append(contenders)
+
+    def _triggers(self, found: Columns) -> Columns:
+        peaks = found["peaks"]
         snr = np.abs(peaks["snr"])
-        triggers = {
-            "time_ns": origin_ns + peaks["position"].astype(np.int64) * NS_PER_SECOND // (SNR_RATE * PHASES),
-            "template_id": shard.template_ids[peaks["template"]],
+        return {
+            "time_ns": self._origin_ns + peaks["position"].astype(np.int64) * NS_PER_SECOND // (SNR_RATE * PHASES),
+            "template_id": found["template_id"],
             "snr": snr,
             "coa_phase": np.angle(peaks["snr"]),
             "chisq": peaks["chisq"],
             "reweighted_snr": reweighted_snr(snr, peaks["chisq"]),
-            "sigmasq": shard.sigmasq[peaks["template"]] * gains[groups] ** 2,
+            "sigmasq": found["sigmasq"],
         }
-        self._triggers.append(triggers)
-        if len(winners := slot_winners(triggers, self.event_threshold)):
-            firsts = (peaks["position"][winners].astype(np.int64) + PHASES // 2) // PHASES - SERIES_LENGTH // 2
-            snippets = [
-                _snr_series(shard, series, gains, template, first)
-                for template, first in zip(peaks["template"][winners], firsts, strict=True)
-            ]
-            extras = {
-                "series_start_ns": origin_ns + firsts * NS_PER_SECOND // SNR_RATE,
-                "series": np.array(snippets),
-            }
-            self._contenders.append(selected(triggers, winners) | extras)
-
-
-def _snr_series(shard: _Shard, series: NDArray, gains: NDArray, template: int, first: int) -> NDArray[np.complex64]:
-    group, rows, coefficients = shard.mixing.of_template(template)
-    around = np.concatenate([shard.tail[rows], series[rows]], axis=1)[:, first : first + SERIES_LENGTH]
-    return gains[group] * coefficients @ around

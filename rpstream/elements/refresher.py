@@ -15,7 +15,7 @@ from rpstream.factors.model import Factors
 from rpstream.noise.conditioning import RATE, Conditioning
 from rpstream.noise.drift import DriftMeter
 from rpstream.noise.psd import Psd
-from rpstream.noise.tracking import PsdTracker, segments_in
+from rpstream.noise.tracking import Halves, PsdTracker, segments_in
 from rpstream.noise.whitening import WhiteningFilter
 from rpstream.stream.runner import describe
 
@@ -35,6 +35,7 @@ class Refresher:
     psd_duration: float
     warm_up: float
     drift_threshold: float
+    normalize: bool
     interval: float
     range_limits: tuple[float, float]
     switch_after: float | None  # Seconds of data from the decision to the switch; None for "when ready".
@@ -50,6 +51,7 @@ class Refresher:
         self.tracker = PsdTracker(self.psd_duration)
         self._aborted = aborted
         self._meter: DriftMeter | None = None
+        self._halves: Halves | None = None  # of the PSD that is being fitted to
         self._levels: deque[NDArray[np.float64]] = deque()
         self._job: Future[Fit] | None = None
         self._began = -math.inf
@@ -62,7 +64,7 @@ class Refresher:
     def observe(self, new_segments: int) -> None:
         """Keep the gains up with the segments that the tracker has just taken."""
         self._unchecked += new_segments
-        if new_segments and self._meter:
+        if new_segments and self._meter and self.normalize:
             periodograms = list(self.tracker.periodograms)
             self._levels.extend(map(self._meter.band_levels, periodograms[-new_segments:]))
             while len(self._levels) > len(periodograms):
@@ -107,11 +109,12 @@ class Refresher:
             self._raise_alarm("range", f"the PSD is not used: its range is outside {least:g} to {most:g} Mpc")
             return None
         self.alarms.pop("range", None)
-        if self._meter is None:
-            return psd
-        self.drift = self._meter.snr_loss(psd, halves)
-        idle = self._job is None and now - self._began >= self.interval * RATE
-        return psd if idle and self.drift > self.drift_threshold else None
+        if self._meter:
+            self.drift = self._meter.snr_loss(psd, halves)
+            if self._job or now - self._began < self.interval * RATE or self.drift <= self.drift_threshold:
+                return None
+        self._halves = halves
+        return psd
 
     def _work(self, job: Future[Fit], whitening: WhiteningFilter) -> None:
         try:
@@ -132,8 +135,8 @@ class Refresher:
         band = fit.whitening.conditioning
         self.range_mpc = fit.whitening.psd.neutron_star_range(band.f_low, band.f_high)
         band_power = np.concatenate([shard.members.band_power for shard in fit.shards])
-        self._meter = DriftMeter(fit.whitening, band_power)
-        self._levels = deque(map(self._meter.band_levels, self.tracker.periodograms))
+        self._meter = DriftMeter(fit.whitening, band_power, self._halves)
+        self._levels = deque(map(self._meter.band_levels, self.tracker.periodograms if self.normalize else ()))
         self.gains = self._meter.gains(np.array(self._levels))
         log.debug("factor epoch %d: %d groups factorized anew", self.epoch, fit.refactorized)
         return fit

@@ -10,16 +10,12 @@ from rpstream.noise.spans import NS_PER_SECOND
 
 Columns = dict[str, NDArray]
 
-SERIES_LENGTH = 2 * MARGIN - 1
+SERIES_LENGTH = 2 * MARGIN - 3  # It is centred on the summit, which may lie two samples from the peak found.
 
 NO_TRIGGERS: Columns = {
     "time_ns": np.empty(0, np.int64),
     "template_id": np.empty(0, np.int32),
     **{name: np.empty(0, np.float32) for name in ("snr", "coa_phase", "chisq", "reweighted_snr", "sigmasq")},
-}
-NO_CONTENDERS: Columns = NO_TRIGGERS | {
-    "series_start_ns": np.empty(0, np.int64),
-    "series": np.empty((0, SERIES_LENGTH), np.complex64),
 }
 
 _SLOT_NS = NS_PER_SECOND // 16

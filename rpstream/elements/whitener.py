@@ -111,14 +111,15 @@ class Whitener(Element):
         start, stop = timeline.stop - self._stride, timeline.stop
         if self._reported is not None and stop - DELAY > self._reported:
             has_data = complement(timeline.gaps(start - DELAY, stop - DELAY), start - DELAY, stop - DELAY)
+            sent: list[Whitened] = []
             if has_data and self._conditioning:
                 if fit := refresher.poll(start, self._conditioning):
                     yield from self._switch(fit, start)
                 if refresher.whitening:
-                    yield from self._whiten(refresher.whitening, start, stop)
+                    yield from (sent := list(self._whiten(refresher.whitening, start, stop)))
             else:
                 self._gater.interrupt()
-            yield self._coverage(self._reported, stop - DELAY)
+            yield self._coverage(self._reported, stop - DELAY, sent)
             self._reported = stop - DELAY
         glitches = [gate for gate in self._gater.gates if gate.stop - gate.start < _LONGEST_GLITCH]
         refresher.observe(refresher.tracker.update(timeline, start, glitches))
@@ -161,7 +162,7 @@ class Whitener(Element):
         # White noise needs no taper: a sharp edge in it makes no transient.
         return _zeroed(whitened, start, self._gater.gates).astype(np.float32)
 
-    def _coverage(self, start: int, stop: int) -> Coverage:
+    def _coverage(self, start: int, stop: int, sent: list[Whitened]) -> Coverage:
         refresher, whitening = self.refresher, self.refresher.whitening
         gaps = self._timeline.gaps(start, stop)
         if whitening is None:
@@ -170,7 +171,8 @@ class Whitener(Element):
         psd = None
         if whitening and stop >= self._psd_sent + _PSD_REPEAT:
             self._psd_sent = stop
-            band = {"f_low": whitening.conditioning.f_low, "f_high": whitening.conditioning.f_high}
+            conditioning = whitening.conditioning
+            band = {"f_low": conditioning.f_low, "f_high": conditioning.f_high, "input_rate": conditioning.input_rate}
             psd = {**band, "frequencies": whitening.psd.frequencies, "values": whitening.psd.values}
         status = {
             "state": "searching" if reason is None else "warming" if reason in (NO_PSD, SETTLING) else "down",
@@ -191,7 +193,14 @@ class Whitener(Element):
             vetoes=list(self._vetoes),
             status=status,
             psd=psd,
+            whitened=list(map(_published, sent)),
         )
+
+
+def _published(whitened: Whitened) -> dict[str, Any]:
+    history = whitened.gains is None
+    start = whitened.start - history * len(whitened.samples)
+    return {"start_ns": to_ns(start), "rate": RATE, "history": history, "samples": whitened.samples}
 
 
 def _zeroed(samples: NDArray[np.float64], start: int, spans: list[Span]) -> NDArray[np.float64]:

@@ -15,12 +15,12 @@ from rpstream.factors.nodes import NodeWeights, cell_edges
 from rpstream.factors.randomized import WORST_ROW
 from rpstream.factors.tiling import WINDOW, Tiler
 from rpstream.kernels.correlation import Tiles
-from rpstream.kernels.reconstruction import CHISQ_LAGS, SNR_RATE, Mixing
+from rpstream.kernels.reconstruction import CHISQ_LAGS, SNR_RATE, Mixing, screen_ranks
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.drift import BAND_EDGES
 from rpstream.noise.whitening import WhiteningFilter
 
-SHARD_SAMPLES = 2**18
+SHARD_SAMPLES = 2**19
 """A shard's correlations for one stride are about this many, so that they stay in the processor's cache."""
 
 
@@ -72,7 +72,9 @@ def fit_factors(
             if _misses_tolerance(group, factors.recipe, weights):
                 group = refactorize(group, factors.bank, weights, factors.recipe)
             groups.append(group)
-            parts.append(_fit_group(group, weights, tiler, stride))
+            parts.append(
+                _fit_group(replace(group, tracks=group.tracks.delayed(factors.lead(group))), weights, tiler, stride)
+            )
         shards.append(Shard(*(_joined([getattr(part, f.name) for part in parts]) for f in fields(Shard))))
     refactorized = sum(new is not old for new, old in zip(groups, factors.groups, strict=True))
     return Fit(replace(factors, groups=groups), whitening, shards, refactorized)
@@ -91,6 +93,10 @@ def _fit_group(group: Group, weights: NodeWeights, tiler: Tiler, stride: float) 
     node_weights = weights.at(group.nodes)
     coefficients, rows = _orthonormal_rows(group, node_weights)
     cut = tiler.cut(rows, group.nodes, group.tracks, np.mean(np.abs(coefficients) ** 2, axis=0))
+    # Neighbours with equal screen ranks keep the branches of the loop predictable.
+    ranks_needed = screen_ranks(coefficients)
+    order = np.argsort(ranks_needed, kind="stable")
+    coefficients = coefficients[order]
     norms = np.sqrt(np.sum(coefficients @ tiler.gram(cut) * coefficients.conj(), axis=1).real)
     coefficients = coefficients.conj() / norms[:, None]
     longest = np.linalg.norm(coefficients, axis=1).max()
@@ -103,27 +109,28 @@ def _fit_group(group: Group, weights: NodeWeights, tiler: Tiler, stride: float) 
     values = np.rint(parts / unit).astype(np.int16).ravel()
     tiles = Tiles(ranks, np.array([len(cut.lags)], np.int32), np.array([scale], np.float32), cut.lags, cut.bins, values)
 
-    power = np.abs(group.coefficients @ group.surrogates) ** 2
+    power = np.abs(group.coefficients[order] @ group.surrogates) ** 2
     lagged = weights.lagged_at(group.nodes).astype(np.complex64)
     shapes = (power @ lagged.view(np.float32)).view(np.complex64) / (power @ node_weights)[:, None]
     mixing = Mixing(
         ranks=ranks,
         sizes=np.array([len(norms)], np.int32),
         coherence=np.array([min(1, np.abs(shapes[:, 0]).min())], np.float32),
+        screen_ranks=ranks_needed[order],
         coefficients=(coefficients / longest).astype(np.complex64).ravel(),
         autocorrelation=shapes[:, 1:].astype(np.complex64),
     )
     cumulative = np.concatenate([[0], np.cumsum(group.power * node_weights)])
     band_power = np.diff(np.interp(BAND_EDGES, cell_edges(group.nodes), cumulative / cumulative[-1]))
-    sigmasq = ((2 * norms * group.sigmas) ** 2).astype(np.float32)
-    return Shard(tiles, mixing, Members(group.template_ids, sigmasq, band_power[None].astype(np.float32)))
+    sigmasq = ((2 * norms * group.sigmas[order]) ** 2).astype(np.float32)
+    return Shard(tiles, mixing, Members(group.template_ids[order], sigmasq, band_power[None].astype(np.float32)))
 
 
 def _orthonormal_rows(group: Group, node_weights: NDArray[np.float64]) -> tuple[NDArray, NDArray[np.complex64]]:
-    """The same product QB, with rows that are orthonormal when whitened, as the 8-bit screen needs."""
+    """The same product QB, with rows that are orthonormal when whitened and in order of importance."""
     surrogates = group.surrogates.astype(complex)
     energies, directions = linalg.eigh((surrogates * node_weights) @ surrogates.conj().T)
-    kept = energies > 1e-10 * energies[-1]
+    kept = np.flatnonzero(energies > 1e-10 * energies[-1])[::-1]
     directions, lengths = directions[:, kept], np.sqrt(energies[kept])
     rows = (directions / lengths).conj().T @ surrogates
     return group.coefficients @ (directions * lengths), rows.astype(np.complex64)

@@ -16,13 +16,17 @@ DEFAULT_TOLERANCE = 1e-3
 
 @dataclass(frozen=True)
 class Recipe:
-    """How a bank is factorized. `rank`, the Letter's ℓ for each group, replaces `tolerance` if given."""
+    """How a bank is factorized. `rank`, the Letter's ℓ for each group, replaces `tolerance` if given.
+
+    With `early_warning`, a template is searched for as soon as it reaches `f_high`, ahead of its merger.
+    """
 
     f_high: float = 960.0
     tolerance: float = DEFAULT_TOLERANCE
     rank: int | None = None
     whole_bank: bool = False
     seed: int = 0
+    early_warning: bool = False
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,18 @@ class Factors:
     @cached_property
     def f_low(self) -> float:
         return float(self.bank.f_lower.min())
+
+    def lead(self, group: Group) -> float:
+        """Seconds before their merger at which a group's templates are found."""
+        return group.tracks.lead(group.nodes[-1]) if self.recipe.early_warning else 0.0
+
+    @cached_property
+    def leads(self) -> NDArray[np.float64]:
+        """Of each template, in the bank's order."""
+        leads = np.empty(len(self.bank))
+        for group in self.groups:
+            leads[group.template_ids] = self.lead(group)
+        return leads
 
     @cached_property
     def durations(self) -> NDArray[np.float32]:

@@ -45,6 +45,17 @@ class Tracks:
         """Seconds before the merger at which the first template reaches `frequency`."""
         return max(0.0, -float(np.interp(frequency, self.frequencies, self.earliest)))
 
+    def lead(self, frequency: float) -> float:
+        """Seconds before the merger by which every template has passed `frequency`.
+
+        It is a whole number of cycles at the frequency where the carrier's phase is zero, so `delayed` keeps phases.
+        """
+        seconds = max(0.0, -float(np.interp(frequency, self.frequencies, self.latest)))
+        return float(np.floor(seconds * self.frequencies[0]) / self.frequencies[0])
+
+    def delayed(self, seconds: float) -> "Tracks":
+        return Tracks(self.frequencies, self.earliest + seconds, self.latest + seconds) if seconds else self
+
     def nodes(self, f_min: float, f_max: float, refinement: int = 1) -> NDArray[np.float64]:
         grid = np.geomspace(f_min, f_max, 400)
         spread = np.interp(grid, self.frequencies, self.latest - self.earliest)

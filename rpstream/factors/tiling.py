@@ -65,7 +65,7 @@ class Tiler:
         values = np.concatenate([part[tuple(place.T)] for part, place in zip(blocks, places, strict=True)])
         first_lags = np.cumsum([0] + [len(region) for region in regions[:-1]])
         kept = np.concatenate([place + np.array([first, 0]) for place, first in zip(places, first_lags, strict=True)])
-        return RowTiles(*np.ascontiguousarray(kept.T, np.int32), values)
+        return RowTiles(kept[:, 0].astype(np.int32), kept[:, 1].astype(np.int32), values)
 
     def gram(self, tiles: RowTiles) -> NDArray[np.complex128]:
         """The inner products of the rows that the kept tiles add up to.
@@ -145,9 +145,14 @@ def _bands(nodes: NDArray[np.float64], tracks: Tracks) -> Iterator[tuple[int, fl
 
     A long template spends most of its time at low frequencies, where a low sample rate will do.
     """
-    long_enough = tracks.start(nodes[0]) > 4
-    slow = [rate for rate in _SLOW_RATES if long_enough and nodes[0] < 0.7 * rate and rate < nodes[-1]]
-    for rising, rate in reversed(list(zip([0, *slow], [*slow, SNR_RATE], strict=True))):
+    # A crossover rings, and the two bands' ringing cancels only if it is over before the cut.
+    slow = [
+        rate
+        for rate in _SLOW_RATES
+        if nodes[0] < 0.7 * rate < rate < nodes[-1] and np.interp(rate, tracks.frequencies, tracks.latest) < -24 / rate
+    ]
+    fastest = min(SNR_RATE, 2 ** int(np.ceil(np.log2(2.5 * nodes[-1]))))
+    for rising, rate in reversed(list(zip([0, *slow], [*slow, fastest], strict=True))):
         yield rate, max(nodes[0], 0.75 * rising), rising, rate if rate in slow else 0
 
 

@@ -64,11 +64,11 @@ def write_factors(path: Path, bank: Bank, psd: Psd, recipe: Recipe, groups: Iter
         }
         for group in groups:
             tracks = group.tracks
-            values = vars(group) | {"track_frequencies": tracks.frequencies} | vars(tracks)
+            fields = vars(group) | {"track_frequencies": tracks.frequencies} | vars(tracks)
             counts = len(group.sigmas), group.rank, len(group.nodes), len(tracks.frequencies)
-            values |= dict(zip(_COUNT_RANGES, counts, strict=True))
+            fields |= dict(zip(_COUNT_RANGES, counts, strict=True))
             for name, dataset in datasets.items():
-                flat = np.ravel(values[name])
+                flat = np.ravel(fields[name])
                 dataset.resize(len(dataset) + len(flat), axis=0)
                 dataset[-len(flat) :] = flat
 

@@ -15,10 +15,12 @@ from rpstream.factors.model import Factors
 from rpstream.io.hdf import open_versioned, stamp_version
 from rpstream.io.json_lines import to_json
 from rpstream.kernels.reconstruction import CHISQ_DOF
+from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import NS_PER_SECOND
 
 FORMAT, VERSION = "rpstream-triggers", 1
 
+_WHITENED_PIECE = RATE // 4  # Samples for each entry of whitened/start_ns.
 _BUFFERED_ROWS = 2**16
 _BUFFERED_MESSAGES = 256
 
@@ -37,6 +39,8 @@ class TriggerWriter:
     def add(self, message: Mapping[str, Any]) -> None:
         if message["type"] == "triggers":
             self._add_triggers(message)
+        elif message["type"] == "whitened":
+            self._add_whitened(message)
         elif message["type"] != "psd" or self._is_new_psd(message):
             self._pending["messages"].append(np.array([to_json(message)], h5py.string_dtype()))
         if self._rows >= _BUFFERED_ROWS or len(self._pending.get("messages", ())) >= _BUFFERED_MESSAGES:
@@ -53,10 +57,17 @@ class TriggerWriter:
         self._psd_epochs[message["ifo"]] = message["factor_epoch"]
         return previous != message["factor_epoch"]
 
+    def _add_whitened(self, message: Mapping[str, Any]) -> None:
+        if not message["history"]:
+            pieces = len(message["samples"]) // _WHITENED_PIECE
+            times = message["start_ns"] + np.arange(pieces) * (_WHITENED_PIECE * NS_PER_SECOND // RATE)
+            self._pending[f"{message['ifo']}/whitened/samples"].append(message["samples"])
+            self._pending[f"{message['ifo']}/whitened/start_ns"].append(times)
+
     def _add_triggers(self, message: Mapping[str, Any]) -> None:
         ifo, rows = message["ifo"], message["template_id"]
         columns = {name: value for name, value in message.items() if isinstance(value, np.ndarray)}
-        columns["end_time"] = message["time_ns"] / NS_PER_SECOND
+        columns["end_time"] = message["time_ns"] / NS_PER_SECOND + self._factors.leads[rows]
         columns["chisq_dof"] = np.full(len(rows), CHISQ_DOF, np.int32)
         columns["template_duration"] = self._factors.durations[rows]
         for name in ("mass1", "mass2", "spin1z", "spin2z"):

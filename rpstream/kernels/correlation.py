@@ -54,7 +54,7 @@ def correlate_twin(
         bins = tiles.block_bins[kept, None] * BLOCK + np.arange(BLOCK)
         data = spectra[slots[tiles.block_lags[kept], None], bins]
         sums = np.zeros((rank, spectra.shape[1]), complex)
-        np.add.at(sums, (slice(None), bins), (parts[:, :, 0] - 1j * parts[:, :, 1]) * data)
+        np.add.at(sums, (np.arange(rank)[:, None, None], bins), (parts[:, :, 0] - 1j * parts[:, :, 1]) * data)
         series.append(np.fft.ifft(sums, norm="forward")[:, :stride])
     return np.concatenate(series)
 

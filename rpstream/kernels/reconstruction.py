@@ -1,5 +1,6 @@
 """Rebuild each template's SNR from the correlations of the rows of B, and find its peaks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,11 +12,12 @@ from rpstream.kernels.dispatch import instruction_set
 SNR_RATE = 1024
 """Complex samples a second. Positive frequencies up to this are represented."""
 
-# These repeat c/kernels.h, which explains them. The C side refuses arrays made with other values.
+# These repeat constants of the C loops, which explain them.
 TAPS, PHASES, PEAK_WINDOW = 32, 32, 32
-CHISQ_LAGS = 2 * np.arange(1, 25)
+SCREEN_LOSS, LEAST_SHARE = 0.015, 0.75
+CHISQ_LAGS = 2 * np.arange(1, 24)
 CHISQ_DOF = 4 * len(CHISQ_LAGS)
-MARGIN = int(CHISQ_LAGS[-1]) + TAPS // 2
+MARGIN = int(CHISQ_LAGS[-1]) + TAPS // 2 + 2
 PEAK = np.dtype([("template", "i4"), ("position", "i4"), ("snr", "c8"), ("chisq", "f4")])
 
 
@@ -26,6 +28,7 @@ class Mixing:
     ranks: NDArray[np.int32]  # (group,)
     sizes: NDArray[np.int32]  # (group,) templates
     coherence: NDArray[np.float32]  # (group,) the least |autocorrelation| at a lag of one sample
+    screen_ranks: NDArray[np.int32]  # (template,) as `screen_ranks` gives them
     coefficients: NDArray[np.complex64]  # each group's (template, row), flattened; no row is longer than 1
     autocorrelation: NDArray[np.complex64]  # (template, CHISQ_LAGS)
 
@@ -38,24 +41,32 @@ class Mixing:
 
 
 def _interpolator() -> NDArray[np.complex128]:
-    """Windowed sincs, (PHASES, TAPS), with the blind spot in the empty band just below SNR_RATE."""
-    centre = 470 / SNR_RATE
-    distance = np.arange(PHASES)[:, None] / PHASES - np.arange(1 - TAPS // 2, 1 + TAPS // 2)
-    window = np.i0(7 * np.sqrt(1 - (distance / (TAPS // 2)) ** 2)) / np.i0(7)
-    return np.sinc(distance) * window * np.exp(2j * np.pi * centre * distance)
+    """The (PHASES, TAPS) filters with the least squared error for a spectrum like a template's."""
+    frequencies = np.arange(12, 964, 4)
+    weights = 1 / np.hypot(1, frequencies / 150)[:, None]
+    taps, phases = np.arange(1 - TAPS // 2, 1 + TAPS // 2), np.arange(PHASES) / PHASES
+    waves = [np.exp(2j * np.pi * np.outer(frequencies, delays) / SNR_RATE) * weights for delays in (taps, phases)]
+    return np.linalg.lstsq(waves[0], waves[1])[0].T
 
 
 INTERPOLATOR = _interpolator()
-_SPLIT_INTERPOLATOR = np.stack([INTERPOLATOR.real, INTERPOLATOR.imag], axis=1).astype(np.float32)
+_SPLIT_INTERPOLATOR = np.stack([INTERPOLATOR.real, INTERPOLATOR.imag], axis=1).astype(np.float32, order="C")
+
+
+def screen_ranks(coefficients: NDArray) -> NDArray[np.int32]:
+    """How many leading rows hold all but SCREEN_LOSS of each (template, row) of `coefficients`."""
+    left = np.cumsum(np.abs(coefficients[:, ::-1]) ** 2, axis=1)
+    return np.sum(left > SCREEN_LOSS * left[:, -1:], axis=1, dtype=np.int32)
 
 
 def screen_levels(coherence: NDArray[np.float32], threshold: float) -> NDArray[np.float32]:
     """What a sample near a peak at `threshold` exceeds, on the half-rate grid and on the full one.
 
-    Off the peak the SNR falls to |R| times the peak, and noise of variance 1 - |R|² joins it.
+    Off the peak the SNR falls to |R| times the peak, and noise of variance 1 - |R|² joins it. Leaving
+    rows out of the screen acts in the same way.
     """
-    near = np.stack([coherence, coherence**0.25], axis=1)
-    return np.maximum(near * threshold - 1.3 * np.sqrt(1 - near**2), 0).astype(np.float32)
+    near = np.stack([coherence * np.sqrt(1 - SCREEN_LOSS), coherence**0.25], axis=1)
+    return np.maximum(near * threshold - 1.2 * np.sqrt(1 - near**2), 0).astype(np.float32)
 
 
 def find_peaks(
@@ -73,7 +84,7 @@ def find_peaks(
     stride = series.shape[1]
     peaks = np.empty(len(mixing.autocorrelation) * (stride // PEAK_WINDOW), PEAK)
     levels = screen_levels(mixing.coherence, threshold)
-    bank = (mixing.ranks, mixing.sizes, gains, levels, mixing.coefficients, mixing.autocorrelation)
+    bank = (mixing.ranks, mixing.sizes, gains, levels, mixing.screen_ranks, mixing.coefficients, mixing.autocorrelation)
     count = _loops.reconstruct(instruction_set(), stride, threshold, *bank, tail, series, _SPLIT_INTERPOLATOR, peaks)
     return peaks[:count].copy()
 
@@ -91,20 +102,40 @@ def find_peaks_twin(
     for template, shape in enumerate(mixing.autocorrelation):
         group, rows, coefficients = mixing.of_template(template)
         snr = gains[group] * coefficients @ joined[rows]
-        windows = np.lib.stride_tricks.sliding_window_view(np.abs(snr), 2 * PEAK_WINDOW + 1)
-        maxima = np.flatnonzero(windows.argmax(axis=1) == PEAK_WINDOW) + PEAK_WINDOW
-        for sample in maxima[(maxima >= MARGIN) & (maxima < len(snr) - MARGIN)]:
-            halves = sample * PHASES + PHASES // 2 * np.arange(-2, 3)
-            power = np.abs(_interpolate(snr, halves)) ** 2
-            top = 1 + power[1:4].argmax()
-            before, middle, after = power[top - 1 : top + 2]
-            position = halves[top] + round((after - before) / (2 * middle - before - after) * PHASES / 4)
+        for position in _peak_positions(snr, threshold):
             lags = np.concatenate([[0], CHISQ_LAGS, -CHISQ_LAGS])
             peak, *around = _interpolate(snr, position + PHASES * lags)
             residual = np.sum(np.abs(around - peak * np.concatenate([shape, shape.conj()])) ** 2)
-            if abs(peak) >= threshold:
-                peaks.append((template, position, peak, residual / np.sum(4 - 4 * np.abs(shape) ** 2)))
+            peaks.append((template, position, peak, residual / np.sum(4 - 4 * np.abs(shape) ** 2)))
     return np.array(peaks, PEAK)
+
+
+def _peak_positions(snr: NDArray[np.complex128], threshold: float) -> Iterator[int]:
+    power = np.abs(snr) ** 2
+    near = np.arange(MARGIN - PEAK_WINDOW, len(snr) - MARGIN + PEAK_WINDOW)
+    is_crest = (power[near] > power[near - 1]) & (power[near] >= power[near + 1])
+    crests = near[is_crest & (power[near] > 0.6 * threshold**2)]
+    summits = np.array([_climb(snr, _climb(snr, one * PHASES, PHASES // 2, 7), PHASES // 8, 1) for one in crests], int)
+    heights = np.abs(_interpolate(snr, summits)) ** 2
+    for number, (crest, height) in enumerate(zip(crests, heights, strict=True)):
+        rivals = (np.abs(crests - crest) <= PEAK_WINDOW) & ((power[crests] >= LEAST_SHARE * height) | (crests == crest))
+        if (
+            MARGIN <= crest < len(snr) - MARGIN
+            and height >= threshold**2
+            and power[crest] >= LEAST_SHARE * power[crest - TAPS // 2 : crest + TAPS // 2 + 1].max()
+            and power[crest - PEAK_WINDOW : crest + PEAK_WINDOW + 1].max() <= 1.01 * height
+            and np.argmax(heights * rivals) == number
+        ):
+            yield summits[number]
+
+
+def _climb(snr: NDArray[np.complex128], centre: int, step: int, count: int) -> int:
+    positions = centre + step * np.arange(-(count // 2) - 1, count // 2 + 2)
+    power = np.abs(_interpolate(snr, positions)) ** 2
+    top = 1 + power[1:-1].argmax()
+    before, middle, after = power[top - 1 : top + 2]
+    offset = (after - before) / (2 * (2 * middle - before - after))
+    return positions[top] + (round(offset * step) if abs(offset) <= 0.5 else 0)
 
 
 def _interpolate(snr: NDArray[np.complex128], positions: NDArray[np.int64]) -> NDArray[np.complex128]:

@@ -6,6 +6,7 @@ from scipy import sparse
 
 from rpstream.noise.estimation import FREQUENCIES
 from rpstream.noise.psd import Psd
+from rpstream.noise.tracking import Halves
 from rpstream.noise.whitening import WhiteningFilter, levelled, power_gain
 
 BAND_EDGES = np.array([0, 20, 25, 32, 40, 50, 64, 80, 100, 128, 160, 200, 256, 360, 512, 960.0])
@@ -18,9 +19,12 @@ _BINS_PER_DEGREE_OF_FREEDOM = 2.1  # Hann windows correlate neighbouring bins, a
 
 
 class DriftMeter:
-    """`band_power` is (group, band): the share of each group's SNR² between each two BAND_EDGES."""
+    """`band_power` is (group, band): the share of each group's SNR² between each two BAND_EDGES.
 
-    def __init__(self, whitening: WhiteningFilter, band_power: NDArray[np.float32]) -> None:
+    `halves` are those of the estimate that the filter was made for, if they are known.
+    """
+
+    def __init__(self, whitening: WhiteningFilter, band_power: NDArray[np.float32], halves: Halves | None) -> None:
         self._conditioning = conditioning = whitening.conditioning
         self._expected = levelled(conditioning, whitening.psd)
         bins = np.flatnonzero((conditioning.f_low <= FREQUENCIES) & (conditioning.f_high > FREQUENCIES))
@@ -31,15 +35,12 @@ class DriftMeter:
         self._band_variance = _BINS_PER_DEGREE_OF_FREEDOM * self._band_means.power(2).sum(axis=1)
         shares = band_power * (self._band_variance > 0)
         self._shares = shares / shares.sum(axis=1, keepdims=True)
+        self._own_scatter = self._scatter(halves) if halves else 0.0
 
-    def snr_loss(self, psd: Psd, halves: tuple[Psd, Psd]) -> float:
-        """The largest share of its SNR that a group loses if the noise has this PSD.
-
-        `halves` are estimates from two disjoint halves of the same data. They differ only by the
-        estimator's scatter, with four times the variance that the whole has, so that can be discounted.
-        """
-        now, first, second = (levelled(self._conditioning, one) for one in (psd, *halves))
-        return max(0.0, float(np.max(self._loss(now / self._expected) - self._loss(first / second) / 4)))
+    def snr_loss(self, psd: Psd, halves: Halves) -> float:
+        """The largest share of its SNR that a group loses if the noise has this PSD, less the estimates' scatter."""
+        loss = self._loss(levelled(self._conditioning, psd) / self._expected)
+        return max(0.0, float(np.max(loss - self._scatter(halves) - self._own_scatter)))
 
     def band_levels(self, periodogram: NDArray[np.float64]) -> NDArray[np.float64]:
         """The whitened power of one segment in each band, where one is expected."""
@@ -59,6 +60,10 @@ class DriftMeter:
             variance += change * np.maximum(0, 1 - (_SIGNIFICANCE * error) ** 4 / (change**4 + 1e-300))
         # Data that fade out must not be amplified without limit.
         return (np.maximum(variance, 0.01) ** -0.5).astype(np.float32)
+
+    def _scatter(self, halves: Halves) -> NDArray[np.float64]:
+        """Two halves differ only by scatter, and with four times the variance that their whole has."""
+        return self._loss(levelled(self._conditioning, halves[0]) / levelled(self._conditioning, halves[1])) / 4
 
     def _loss(self, ratio: NDArray[np.float64]) -> NDArray[np.float64]:
         noise, best = (self._shares @ (self._band_means @ values) for values in (ratio, 1 / ratio))

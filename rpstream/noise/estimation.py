@@ -1,4 +1,4 @@
-"""Estimate a PSD from short segments: a median against glitches, then smoothing between the lines."""
+"""Estimate a PSD from short segments: robust to glitches and signals, and smooth between its lines."""
 
 from functools import cache
 
@@ -7,11 +7,14 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage, signal, sparse
 
 from rpstream.noise.conditioning import RATE
+from rpstream.noise.psd import Psd
 
 SEGMENT = 4 * RATE
 HOP = SEGMENT // 2
 FREQUENCIES = fft.rfftfreq(SEGMENT, 1 / RATE)
 
+_OUTLIER = 8
+_PATCH = 64  # Bins over which a chirp or a glitch raises a segment enough to be seen.
 _WINDOW = signal.get_window("hann", SEGMENT)
 
 
@@ -19,27 +22,46 @@ def periodogram(segment: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.abs(fft.rfft(segment * _WINDOW)) ** 2 * (2 / RATE / np.sum(_WINDOW**2))
 
 
-def median_psd(periodograms: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The median over (segment, frequency), scaled so that it is unbiased in Gaussian noise."""
+def as_estimated(psd: Psd) -> Psd:
+    """A known PSD with its lines as wide as periodograms see them, so that the two can be compared."""
+    fine, reach = 8, 32
+    kernel = np.abs(fft.fft(_WINDOW, fine * SEGMENT)[np.arange(-reach, reach + 1)]) ** 2
+    values = ndimage.convolve1d(psd.at(fft.rfftfreq(fine * SEGMENT, 1 / RATE)), kernel / kernel.sum(), mode="nearest")
+    return Psd(FREQUENCIES[1:], values[fine::fine], psd.origin)
+
+
+def estimate_psd(periodograms: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The mean over (segment, frequency), without what stands out from the median, and smoothed.
+
+    The median is robust, but has twice the variance of the mean. It serves to find glitches and signals.
+    """
     count = len(periodograms)
-    middle = count // 2
-    expected = np.sum(1 / np.arange(count - middle, count + 1))  # of that order statistic of exponentials
-    return np.partition(periodograms.T, middle, axis=1)[:, middle] / expected
+    robust = _smoothed(_median(periodograms), 1.45 / np.sqrt(count))
+    ratios = np.minimum(periodograms, _OUTLIER * robust) / robust
+    usual = (ratios < _OUTLIER) & (ndimage.uniform_filter1d(ratios, _PATCH, axis=1) < 1.6)
+    kept = usual.sum(axis=0)
+    mean = np.sum(ratios, axis=0, where=usual) / np.maximum(kept, 1) / _mean_below(_OUTLIER)
+    return _smoothed(robust * np.where(2 * kept > count, mean, 1), 1.05 / np.sqrt(count))
 
 
-def scatter(count: int) -> float:
-    """The relative standard deviation of one bin of `median_psd`."""
-    return 1.45 / np.sqrt(count)
+def _mean_below(limit: float) -> float:
+    """Of the exponential variates that are below a limit."""
+    return 1 - limit / np.expm1(limit)
 
 
-def smooth_psd(periodograms: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The median PSD, with its scatter smoothed away wherever there is no line.
+def _median(periodograms: NDArray[np.float64]) -> NDArray[np.float64]:
+    count = len(periodograms)
+    expected = np.sum(1 / np.arange(count - count // 2, count + 1))  # of that order statistic of exponentials
+    return np.sort(periodograms.T, axis=1)[:, count // 2] / expected
+
+
+def _smoothed(raw: NDArray[np.float64], error: float) -> NDArray[np.float64]:
+    """Smooth away a relative `error` wherever there is no line.
 
     Scatter would make the whitening filter ring, and that part of a template is lost when it is cut.
     """
-    raw = np.maximum(median_psd(periodograms), np.finfo(float).tiny)
+    raw = np.maximum(raw, 1e-200)
     floor = ndimage.median_filter(raw, 25, mode="nearest")
-    error = scatter(len(periodograms))
     summits = raw > floor * (1 + 5 * error + 2 * error**2)
     lines = ndimage.binary_propagation(summits, mask=raw > floor * (1 + error))
     kernel = _smoothing_kernel()
@@ -53,7 +75,7 @@ def smooth_psd(periodograms: NDArray[np.float64]) -> NDArray[np.float64]:
 @cache
 def _smoothing_kernel() -> sparse.csr_array:
     """Gaussians that widen with frequency, as the spectrum's features do."""
-    widths = np.clip(FREQUENCIES / 40, 0.5, 4) / FREQUENCIES[1]
+    widths = np.clip(FREQUENCIES / 25, 0.5, 4) / FREQUENCIES[1]
     offsets = np.arange(-48, 49)
     columns = np.arange(len(FREQUENCIES))[:, None] + offsets
     scaled = offsets / widths[:, None]

@@ -7,11 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rpstream.noise.conditioning import RATE, Conditioning
-from rpstream.noise.estimation import FREQUENCIES, HOP, SEGMENT, periodogram, smooth_psd
+from rpstream.noise.estimation import FREQUENCIES, HOP, SEGMENT, estimate_psd, periodogram
 from rpstream.noise.psd import Psd
 from rpstream.noise.spans import Span, clipped
 from rpstream.noise.timeline import Timeline
 from rpstream.noise.whitening import power_gain
+
+Halves = tuple[Psd, Psd]
+"""Estimates from alternate segments, which see the same drift but other noise."""
 
 
 def segments_in(seconds: float) -> int:
@@ -42,8 +45,7 @@ class PsdTracker:
     def estimate(self, conditioning: Conditioning) -> Psd:
         return _strain_psd(self._typical(conditioning), conditioning)
 
-    def estimate_with_halves(self, conditioning: Conditioning) -> tuple[Psd, tuple[Psd, Psd]]:
-        """Also estimates from alternate segments, which see the same drift but other noise."""
+    def estimate_with_halves(self, conditioning: Conditioning) -> tuple[Psd, Halves]:
         typical = self._typical(conditioning)
         halves = _strain_psd(typical[::2], conditioning), _strain_psd(typical[1::2], conditioning)
         return _strain_psd(typical, conditioning), halves
@@ -60,4 +62,4 @@ class PsdTracker:
 
 
 def _strain_psd(periodograms: NDArray[np.float64], conditioning: Conditioning) -> Psd:
-    return Psd(FREQUENCIES[1:], (smooth_psd(periodograms) / power_gain(conditioning))[1:])
+    return Psd(FREQUENCIES[1:], (estimate_psd(periodograms) / power_gain(conditioning))[1:])

@@ -7,11 +7,21 @@ from rpstream.elements.reconstructor import Reconstructor
 from rpstream.elements.refresher import Refresher
 from rpstream.elements.whitener import Whitener
 from rpstream.factors.model import Factors
+from rpstream.io.psds import read_psd
 from rpstream.kernels.dispatch import instruction_set
+from rpstream.noise.estimation import as_estimated
 from rpstream.noise.psd import Psd
 from rpstream.pipeline.settings import Settings
 from rpstream.stream.chain import MAIN, OUTPUT, Node
 from rpstream.stream.element import Source
+
+
+def configured_psd(settings: Settings, factors: Factors, ifo: str) -> Psd | None:
+    if not settings.refresher.psd:
+        return None
+    psd = read_psd(settings.refresher.psd, ifo)
+    psd.require_band(factors.f_low, factors.recipe.f_high)
+    return as_estimated(psd)
 
 
 def assemble(
@@ -39,6 +49,7 @@ def assemble(
     emitter = Emitter(
         factors.bank,
         factors.durations,
+        factors.leads,
         lanes,
         trigger_limit=limit,
         report_from=report_from,

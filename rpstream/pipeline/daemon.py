@@ -17,10 +17,9 @@ from rpstream.errors import InputError, RpstreamError
 from rpstream.factors.model import Factors
 from rpstream.io.factor_file import read_factors
 from rpstream.io.journal import Journal, JournalError
-from rpstream.io.psds import read_psd
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import NS_PER_SECOND, from_ns
-from rpstream.pipeline.assembly import assemble
+from rpstream.pipeline.assembly import assemble, configured_psd
 from rpstream.pipeline.monitoring import Monitor
 from rpstream.pipeline.records import Records, open_journal
 from rpstream.pipeline.replay import open_publisher, with_lag
@@ -132,9 +131,7 @@ class Daemon:
     def _assemble(self, source: Source | None) -> list[Node]:
         settings = self._settings
         psd, epoch = self._records.last_psd
-        if psd is None and settings.refresher.psd:
-            psd = read_psd(settings.refresher.psd, self.ifo)
-            psd.require_band(self.factors.f_low, self.factors.recipe.f_high)
+        psd = psd or configured_psd(settings, self.factors, self.ifo)
         resume_ns = self._records.resume_ns
         source = source or _frame_source(settings, self.factors, self.ifo, resume_ns)
         return assemble(settings, self.factors, source, psd, first_epoch=epoch, report_from=from_ns(resume_ns))

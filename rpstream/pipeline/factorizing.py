@@ -37,7 +37,7 @@ def load_bank(path: Path, f_low: float | None, approximant: str | None, f_high: 
     if kept := np.count_nonzero(given.f_lower > f_low):
         log.info("%s: %d templates start at their own f_lower, above %g Hz", path, kept, f_low)
     bank = given.resolved(f_low, approximant)
-    if bank.f_lower.max() > min(f_high / 2, 200):
+    if bank.f_lower.max() > min(0.9 * f_high, 200):
         raise InputError(
             f"{path}: row {bank.f_lower.argmax()}: it starts at {bank.f_lower.max():g} Hz, which is too high"
         )

@@ -13,11 +13,9 @@ from rpstream.elements.whitener import history_needed
 from rpstream.errors import InputError
 from rpstream.factors.model import Factors
 from rpstream.io.journal import Journal
-from rpstream.io.psds import read_psd
-from rpstream.noise.conditioning import Conditioning
 from rpstream.noise.psd import Psd
 from rpstream.noise.timeline import SETTLING_LENGTH
-from rpstream.pipeline.assembly import assemble
+from rpstream.pipeline.assembly import assemble, configured_psd
 from rpstream.pipeline.settings import Output, Settings
 from rpstream.stream.chain import Chain, Node
 from rpstream.stream.publisher import Publisher
@@ -44,9 +42,7 @@ def replay_nodes(
     source = ArchiveSource(archive, start, stop, look_back, min(1, settings.stride) if paced else None)
     if not source.spans():
         raise InputError(f"{archive.ifo} strain: there are no data between --start and --end")
-    if psd is None and settings.refresher.psd:
-        psd = read_psd(settings.refresher.psd, archive.ifo)
-        psd.require_band(factors.f_low, min(factors.recipe.f_high, Conditioning(archive.sample_rate, 1).f_high))
+    psd = psd or configured_psd(settings, factors, archive.ifo)
     psd = psd or source.first_psd(factors.f_low, settings.refresher.psd_duration)
     return assemble(settings, factors, source, psd, switch_after=SWITCH_AFTER)
 

@@ -51,6 +51,7 @@ class Refresher(Table):
     psd_duration: float = Field(default=128, ge=16, le=2048)
     warm_up: float = Field(default=32, ge=12)
     drift_threshold: float = Field(default=0.01, gt=0)
+    normalize: bool = True
     interval: float = Field(default=32, ge=0)
     range_limits: Annotated[tuple[float, float], Field(strict=False)] = (0.1, 1e5)
 

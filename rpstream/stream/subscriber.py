@@ -16,7 +16,7 @@ from rpstream.stream import wire
 from rpstream.stream.publisher import CATCH_UP, DURABLE_TOPICS
 from rpstream.stream.security import Security
 
-TOPICS = (*DURABLE_TOPICS, "status", "triggers", "psd")
+TOPICS = (*DURABLE_TOPICS, "status", "triggers", "psd", "whitened")
 
 _REPLY_TIMEOUT = 2.0
 

@@ -17,6 +17,7 @@ from rpstream.kernels.reconstruction import (
     Mixing,
     find_peaks,
     find_peaks_twin,
+    screen_ranks,
 )
 
 RANKS = st.lists(st.integers(1, 40), min_size=1, max_size=3)
@@ -61,11 +62,12 @@ def reconstruction_inputs(rng, ranks, stride, loudness=1.0, size=12):
     noise = np.fft.ifft(normal(rng, sum(ranks), length) * np.sqrt(power), norm="forward")
     noise = (loudness * noise).astype(np.complex64)
     shape = np.exp(2j * np.pi * np.outer([1, *CHISQ_LAGS], frequencies) / SNR_RATE) @ power
-    coefficients = [normal(rng, size, rank) for rank in ranks]
+    coefficients = [normal(rng, size, rank) * np.geomspace(1, 0.03, rank, dtype=np.float32) for rank in ranks]
     mixing = Mixing(
         ranks=np.array(ranks, np.int32),
         sizes=np.full(len(ranks), size, np.int32),
         coherence=np.full(len(ranks), abs(shape[0]), np.float32),
+        screen_ranks=np.concatenate([screen_ranks(q) for q in coefficients]),
         coefficients=np.concatenate([(q / np.linalg.norm(q, axis=1)[:, None]).ravel() for q in coefficients]),
         autocorrelation=np.tile(shape[1:], (size * len(ranks), 1)).astype(np.complex64),
     )
@@ -88,7 +90,7 @@ def test_peaks_equal_their_twins_however_loud_the_data(seed, ranks, stride, loud
         np.abs(found["position"][:, None] - expected["position"]) <= 1
     )
     assert np.all(same.sum(axis=1) == 1)
-    assert np.all(same.sum(axis=0)[np.abs(expected["snr"]) > 5.5] == 1)
+    assert np.all(same.sum(axis=0)[np.abs(expected["snr"]) > 4.5 + min(loudness, 3)] == 1)
     twins = expected[np.nonzero(same)[1]]
     np.testing.assert_allclose(np.abs(found["snr"]), np.abs(twins["snr"]), rtol=1e-3)
     exact = found["position"] == twins["position"]
@@ -129,7 +131,7 @@ def test_an_index_out_of_range_is_refused(field, value):
         correlate(tiles, *rest)
 
 
-@pytest.mark.parametrize("field", ["ranks", "sizes", "coherence", "coefficients", "autocorrelation"])
+@pytest.mark.parametrize("field", ["ranks", "sizes", "coherence", "screen_ranks", "coefficients", "autocorrelation"])
 def test_a_short_array_is_refused(field):
     mixing, *rest = reconstruction_inputs(np.random.default_rng(3), [3, 4], 1024)
     with pytest.raises(ValueError, match="wrong size"):

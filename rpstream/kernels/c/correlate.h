@@ -37,8 +37,8 @@ TARGET static int correlate(const Correlation *job) {
         for (int32_t row = 0; row < job->ranks[group]; row++) {
             memset(sums, 0, vectors * sizeof(cfloats));
             multiply(tiles, data, job->block_bins + first, count, sums);
-            inverse_fft(&plan, sums, series, job->stride);
             tiles += count * 2 * BLOCK;
+            inverse_fft(&plan, sums, series, job->stride, tiles);
             series += job->stride;
         }
     }

@@ -38,11 +38,11 @@ INLINE void butterfly(cfloats x[], size_t radix) {
         x[1] = minus(x[0], x[1]);
         x[0] = sum;
     } else if (radix == 3) {
-        cfloats sum = plus(x[1], x[2]), turn = scaled(times_i(minus(x[1], x[2])), 0.8660254038f);
+        cfloats sum = plus(x[1], x[2]), side = scaled(times_i(minus(x[1], x[2])), 0.8660254038f);
         cfloats middle = minus(x[0], scaled(sum, 0.5f));
         x[0] = plus(x[0], sum);
-        x[1] = plus(middle, turn);
-        x[2] = minus(middle, turn);
+        x[1] = plus(middle, side);
+        x[2] = minus(middle, side);
     } else if (radix == 4) {
         cfloats a = plus(x[0], x[2]), b = minus(x[0], x[2]), c = plus(x[1], x[3]), d = times_i(minus(x[1], x[3]));
         x[0] = plus(a, c);
@@ -65,23 +65,31 @@ INLINE void butterfly(cfloats x[], size_t radix) {
     }
 }
 
-/* One decimation-in-frequency pass over every run of `length` vectors. */
-INLINE void fft_pass(const Plan *plan, cfloats *data, size_t length, size_t radix) {
+INLINE void turn(const cfloat *roots, size_t root, cfloats *data, size_t part, size_t radix) {
+    cfloats x[5];
+    for (size_t q = 0; q < radix; q++) x[q] = (cfloats){data[q * part].re, data[q * part].im};
+    butterfly(x, radix);
+    for (size_t q = 0; q < radix; q++) {
+        cfloats value = q && root ? times_one(x[q], roots[q * root]) : x[q];
+        data[q * part].re = value.re;
+        data[q * part].im = value.im;
+    }
+}
+
+/* One decimation-in-frequency pass over every run of `length` vectors. The memory bus has nothing else to do, so
+ * the pass also fetches what lies at `*ahead`. */
+INLINE void fft_pass(const Plan *plan, cfloats *data, size_t length, size_t radix, uintptr_t *ahead) {
+    const cfloat *roots = plan->roots;
     size_t part = length / radix, root_step = 8 * plan->vectors / length;
-    for (size_t j = 0; j < part; j++) {
-        cfloat twiddles[5];
-        for (size_t q = 1; q < radix; q++) twiddles[q] = plan->roots[j * q * root_step];
-        for (size_t start = j; start < plan->vectors; start += length) {
-            cfloats x[5];
-            for (size_t q = 0; q < radix; q++) x[q] = (cfloats){data[start + q * part].re, data[start + q * part].im};
-            butterfly(x, radix);
-            for (size_t q = 0; q < radix; q++) {
-                cfloats value = q && j ? times_one(x[q], twiddles[q]) : x[q];
-                data[start + q * part].re = value.re;
-                data[start + q * part].im = value.im;
-            }
+    uintptr_t fetch = *ahead;
+    for (cfloats *run = data, *end = data + plan->vectors; run < end; run += length) {
+        turn(roots, 0, run, part, radix);
+        for (size_t j = 1; j < part; j++, fetch += 64) {
+            __builtin_prefetch((const void *)fetch, 0, 2);
+            turn(roots, j * root_step, run + j, part, radix);
         }
     }
+    *ahead = fetch;
 }
 
 INLINE void join_lanes(const Plan *plan, const cfloats *data, cfloat *out, size_t wanted) {
@@ -112,14 +120,15 @@ INLINE void join_lanes(const Plan *plan, const cfloats *data, cfloat *out, size_
     }
 }
 
-/* Unnormalized. Destroys `data`. */
-TARGET static void inverse_fft(const Plan *plan, cfloats *data, cfloat *out, size_t wanted) {
+/* Unnormalized. Destroys `data`. `next` is memory that will be read next. */
+TARGET static void inverse_fft(const Plan *plan, cfloats *data, cfloat *out, size_t wanted, const void *next) {
+    uintptr_t ahead = (uintptr_t)next;
     for (size_t length = plan->vectors; length > 1; length /= radix_of(length)) {
         switch (radix_of(length)) { /* a constant radix lets the compiler unroll each pass */
-        case 2: fft_pass(plan, data, length, 2); break;
-        case 3: fft_pass(plan, data, length, 3); break;
-        case 4: fft_pass(plan, data, length, 4); break;
-        default: fft_pass(plan, data, length, 5);
+        case 2: fft_pass(plan, data, length, 2, &ahead); break;
+        case 3: fft_pass(plan, data, length, 3, &ahead); break;
+        case 4: fft_pass(plan, data, length, 4, &ahead); break;
+        default: fft_pass(plan, data, length, 5, &ahead);
         }
     }
     join_lanes(plan, data, out, wanted);

@@ -9,10 +9,10 @@ enum {
     BLOCK = 8,          /* frequency bins in a block of a tile, and floats in a vector */
     TAPS = 32,          /* of the interpolating filter */
     PHASES = 32,        /* positions between two samples at which a series can be interpolated */
-    CHISQ_LAGS = 24,    /* on each side of a peak */
+    CHISQ_LAGS = 23,    /* on each side of a peak */
     CHISQ_STEP = 2,     /* samples between those lags */
-    MARGIN = CHISQ_LAGS * CHISQ_STEP + TAPS / 2, /* samples needed on each side of a peak */
-    PEAK_WINDOW = 32,   /* a peak is the largest sample this far on each side */
+    MARGIN = CHISQ_LAGS * CHISQ_STEP + TAPS / 2 + 2, /* samples needed around a peak, whose summit may be 2 off */
+    PEAK_WINDOW = 32,   /* a peak is the highest summit this many samples to each side */
     STRIDE_UNIT = 256,  /* a stride is a whole number of these many samples */
 };
 
@@ -39,10 +39,11 @@ typedef struct {
 } Peak;
 
 typedef struct {
-    size_t groups, stride;
+    size_t groups, stride, coefficient_count;
     const int32_t *ranks, *sizes;  /* [group] */
     const float *gains;            /* [group] */
     const float *levels;           /* [group][for every other sample, for every sample] */
+    const int32_t *screen_ranks;   /* [template] the leading rows that hold all but SCREEN_LOSS of it */
     const cfloat *coefficients;    /* [group][template][row] */
     const cfloat *autocorrelation; /* [template][CHISQ_LAGS] */
     const cfloat *tail;            /* [row][2 MARGIN] */

@@ -110,19 +110,20 @@ static PyObject *py_correlate(PyObject *Py_UNUSED(module), PyObject *args) {
 }
 
 static PyObject *py_reconstruct(PyObject *Py_UNUSED(module), PyObject *args) {
-    enum { RANKS, SIZES, GAINS, LEVELS, COEFFICIENTS, AUTOCORRELATION, TAIL, SERIES, INTERPOLATOR, PEAKS, ARRAYS };
+    enum { RANKS, SIZES, GAINS, LEVELS, USED, COEFFICIENTS, SHAPES, TAIL, SERIES, INTERPOLATOR, PEAKS, ARRAYS };
     Py_buffer a[ARRAYS];
     const char *name;
     Py_ssize_t stride;
     float threshold;
-    if (!PyArg_ParseTuple(args, "snfy*y*y*y*y*y*y*y*y*w*", &name, &stride, &threshold, a + RANKS, a + SIZES, a + GAINS,
-                          a + LEVELS, a + COEFFICIENTS, a + AUTOCORRELATION, a + TAIL, a + SERIES, a + INTERPOLATOR,
+    if (!PyArg_ParseTuple(args, "snfy*y*y*y*y*y*y*y*y*y*w*", &name, &stride, &threshold, a + RANKS, a + SIZES, a + GAINS,
+                          a + LEVELS, a + USED, a + COEFFICIENTS, a + SHAPES, a + TAIL, a + SERIES, a + INTERPOLATOR,
                           a + PEAKS))
         return NULL;
     Reconstruction job = {
         .groups = a[RANKS].len / sizeof(int32_t), .stride = stride, .ranks = a[RANKS].buf, .sizes = a[SIZES].buf,
-        .gains = a[GAINS].buf, .levels = a[LEVELS].buf, .coefficients = a[COEFFICIENTS].buf,
-        .autocorrelation = a[AUTOCORRELATION].buf, .tail = a[TAIL].buf, .series = a[SERIES].buf,
+        .gains = a[GAINS].buf, .levels = a[LEVELS].buf, .screen_ranks = a[USED].buf,
+        .coefficients = a[COEFFICIENTS].buf, .coefficient_count = a[COEFFICIENTS].len / sizeof(cfloat),
+        .autocorrelation = a[SHAPES].buf, .tail = a[TAIL].buf, .series = a[SERIES].buf,
         .interpolator = a[INTERPOLATOR].buf, .threshold = threshold, .peaks = a[PEAKS].buf};
     const Kernels *kernels = NULL;
     int valid = choose(name, &kernels) && is_stride(job.stride, "stride") &&
@@ -134,8 +135,9 @@ static PyObject *py_reconstruct(PyObject *Py_UNUSED(module), PyObject *args) {
     if (valid) {
         size_t rows = dot(job.ranks, NULL, job.groups), templates = dot(job.sizes, NULL, job.groups);
         valid = (templates < MAX_COUNT || refuse("sizes", "too many templates")) &&
+                holds_indices(a + USED, "screen_ranks", templates, 1, MAX_RANK) &&
                 holds(a + COEFFICIENTS, "coefficients", dot(job.ranks, job.sizes, job.groups), sizeof(cfloat)) &&
-                holds(a + AUTOCORRELATION, "autocorrelation", templates * CHISQ_LAGS, sizeof(cfloat)) &&
+                holds(a + SHAPES, "autocorrelation", templates * CHISQ_LAGS, sizeof(cfloat)) &&
                 holds(a + TAIL, "tail", rows * 2 * MARGIN, sizeof(cfloat)) &&
                 holds(a + SERIES, "series", rows * job.stride, sizeof(cfloat)) &&
                 holds(a + PEAKS, "peaks", templates * (job.stride / PEAK_WINDOW), sizeof(Peak));

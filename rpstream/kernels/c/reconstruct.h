@@ -4,11 +4,11 @@
 typedef struct {
     cfloats *samples;
     words *bytes, *floors;
-    uint32_t *masks, *hits;
-    cfloat *coefficients;
+    Hit *hits;
+    cfloat *padded; /* holds the last templates' coefficients, so that no load runs past their array */
     Multipliers multipliers;
     Snr snr;
-    size_t vectors; /* of columns: one more than a stride's, for the neighbour of its last sample */
+    size_t vectors; /* of columns */
 } Workspace;
 
 static inline void *take(char **next, size_t bytes) {
@@ -21,13 +21,12 @@ static inline void *take(char **next, size_t bytes) {
 static inline size_t lay_out(Workspace *work, char *start, size_t stride, size_t rank) {
     size_t length = stride + 2 * MARGIN;
     char *next = start;
-    work->vectors = stride / 2 / COLUMNS + 1;
+    work->vectors = stride / 2 / COLUMNS;
     work->samples = take(&next, length * rank * sizeof(cfloat));
     work->bytes = take(&next, work->vectors * rank * sizeof(words));
     work->floors = take(&next, work->vectors * sizeof(words));
-    work->masks = take(&next, work->vectors * sizeof(uint32_t));
-    work->hits = take(&next, work->vectors * sizeof(uint32_t));
-    work->coefficients = take(&next, (rank + 8) * sizeof(cfloat));
+    work->hits = take(&next, work->vectors * sizeof(Hit));
+    work->padded = take(&next, (rank + 8) * sizeof(cfloat));
     work->multipliers.re = take(&next, (rank + 8) * sizeof(int32_t));
     work->multipliers.im = take(&next, (rank + 8) * sizeof(int32_t));
     work->snr.re = take(&next, length * sizeof(float));
@@ -49,16 +48,17 @@ INLINE void load_rows(const cfloat *rows, size_t rank, size_t length, float gain
 TARGET static Peak *search_template(const Reconstruction *job, Workspace *work, float level, Peak *peaks) {
     Snr *snr = &work->snr;
     const cfloat *autocorrelation = job->autocorrelation + (size_t)snr->template_index * CHISQ_LAGS;
-    quantize_coefficients(work->coefficients, snr->rank, &work->multipliers);
-    size_t hits = screen(&work->multipliers, snr->rank, work->bytes, work->floors, work->vectors, work->masks, work->hits);
-    size_t sample = MARGIN, end = MARGIN + job->stride;
-    for (size_t hit = 0; hit < hits; hit++)
-        for (uint32_t mask = work->masks[work->hits[hit]]; mask; mask &= mask - 1) {
-            size_t screened = MARGIN + 2 * (work->hits[hit] * COLUMNS + (size_t)__builtin_ctz(mask) / MASK_BITS);
-            if (screened > end) break;
-            compute_around(snr, screened, 2);
-            for (sample = sample < screened ? screened - 1 : sample; sample <= screened + 1 && sample < end; sample++)
-                if (snr->power[sample] >= level * level && find_peak(snr, sample, job->threshold, autocorrelation, peaks)) {
+    size_t used = job->screen_ranks[snr->template_index], sample = MARGIN;
+    used = used < snr->rank ? used : snr->rank;
+    quantize_coefficients(snr->coefficients, used, &work->multipliers);
+    size_t hits = screen(&work->multipliers, used, snr->rank, work->bytes, work->floors, work->vectors, work->hits);
+    for (const Hit *hit = work->hits; hit < work->hits + hits; hit++)
+        for (uint32_t mask = hit->mask; mask; mask &= mask - 1) {
+            size_t screened = MARGIN + 2 * (hit->vector * COLUMNS + (size_t)__builtin_ctz(mask) / MASK_BITS);
+            compute_around(snr, screened, 1);
+            for (sample = sample < screened ? screened - 1 : sample; sample <= screened + 1; sample++)
+                if (snr->power[sample] >= level * level &&
+                    find_peak(snr, sample, job->threshold, autocorrelation, peaks)) {
                     peaks++;
                     sample += PEAK_WINDOW;
                 }
@@ -74,7 +74,7 @@ TARGET static ptrdiff_t reconstruct(const Reconstruction *job) {
     lay_out(&work, memory, job->stride, most_rows);
     memset(work.snr.owners, -1, (job->stride + 2 * MARGIN) / BLOCK * sizeof(int32_t));
     work.snr.samples = work.samples;
-    work.snr.coefficients = work.coefficients;
+    memset(work.padded, 0, (most_rows + 8) * sizeof(cfloat));
     work.snr.interpolator = job->interpolator;
     work.snr.template_index = 0;
 
@@ -85,11 +85,16 @@ TARGET static ptrdiff_t reconstruct(const Reconstruction *job) {
         float gain = job->gains[group];
         load_rows(job->tail + row * 2 * MARGIN, rank, 2 * MARGIN, gain, work.samples);
         load_rows(job->series + row * job->stride, rank, job->stride, gain, work.samples + 2 * MARGIN / BLOCK * rank);
-        quantize_columns(work.samples + MARGIN / BLOCK * rank, rank, work.vectors, job->levels[2 * group], work.bytes,
-                         work.floors);
-        memset(work.coefficients + rank, 0, 8 * sizeof(cfloat));
+        size_t always_used = rank;
+        for (int32_t member = 0; member < job->sizes[group]; member++) {
+            size_t used = job->screen_ranks[work.snr.template_index + member];
+            always_used = used < always_used ? used : always_used;
+        }
+        quantize_columns(work.samples + MARGIN / BLOCK * rank, rank, always_used, work.vectors, job->levels[2 * group],
+                         work.bytes, work.floors);
         for (int32_t member = 0; member < job->sizes[group]; member++, coefficients += rank) {
-            memcpy(work.coefficients, coefficients, rank * sizeof(cfloat));
+            int near_end = (size_t)(coefficients - job->coefficients) + rank + 8 > job->coefficient_count;
+            work.snr.coefficients = near_end ? memcpy(work.padded, coefficients, rank * sizeof(cfloat)) : coefficients;
             peaks = search_template(job, &work, job->levels[2 * group + 1], peaks);
             work.snr.template_index++;
         }

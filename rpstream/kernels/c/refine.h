@@ -1,5 +1,7 @@
 /* One template's SNR series in float32, computed only where it is looked at, and its peaks. */
 
+static const float LEAST_SHARE = 0.75f; /* of its summit's power that the sample on a crest is taken to have */
+
 typedef struct {
     const cfloats *samples; /* [block][row] of the group */
     const cfloat *coefficients;
@@ -46,24 +48,43 @@ INLINE cfloat interpolate(const Snr *snr, size_t position) {
 
 INLINE float power_of(cfloat z) { return z.re * z.re + z.im * z.im; }
 
-/* The top of the parabola through the highest half-sample near `sample` and its two neighbours. */
-INLINE size_t summit(const Snr *snr, size_t sample) {
-    size_t half = PHASES / 2, first = (sample - 1) * PHASES;
-    float power[5] = {snr->power[sample - 1], power_of(interpolate(snr, first + half)), snr->power[sample],
-                      power_of(interpolate(snr, first + 3 * half)), snr->power[sample + 1]};
-    size_t top = power[1] >= power[2] ? 1 : 2;
-    top = power[3] > power[top] ? 3 : top;
+/* The top of the parabola through the highest of `count` positions, `step` apart, and its two neighbours. */
+INLINE size_t climb(const Snr *snr, size_t centre, size_t step, size_t count) {
+    float power[9];
+    size_t first = centre - (count / 2 + 1) * step, top = 1;
+    for (size_t i = 0; i < count + 2; i++) {
+        size_t position = first + i * step;
+        power[i] = position % PHASES ? power_of(interpolate(snr, position)) : snr->power[position / PHASES];
+    }
+    for (size_t i = 2; i <= count; i++) top = power[i] > power[top] ? i : top;
     float offset = 0.5f * (power[top + 1] - power[top - 1]) / (2 * power[top] - power[top - 1] - power[top + 1]);
-    if (!(fabsf(offset) <= 0.5f)) offset = 0; /* a flat top, or values that are not finite */
-    return first + (size_t)(((float)top + offset) * (float)half + 0.5f);
+    if (!(fabsf(offset) <= 0.5f)) offset = 0; /* a flat top, a rising edge, or values that are not finite */
+    return first + (size_t)(((float)top + offset) * (float)step + 0.5f);
 }
 
-/* Of equal samples, the first wins. */
-INLINE int is_largest(const float *power, size_t sample, size_t reach) {
-    int beaten = 0;
-    for (size_t lag = 1; lag <= reach; lag++)
-        beaten |= (power[sample - lag] >= power[sample]) | (power[sample + lag] > power[sample]);
-    return !beaten;
+/* The highest frequencies ripple a summit, so it is sought in half samples and then in eighths. */
+TARGET static size_t summit(const Snr *snr, size_t sample) {
+    return climb(snr, climb(snr, sample * PHASES, PHASES / 2, 7), PHASES / 8, 1);
+}
+
+INLINE int is_crest(const float *power, size_t sample) {
+    return (power[sample] > power[sample - 1]) & (power[sample] >= power[sample + 1]);
+}
+
+INLINE int any_above(const float *power, size_t sample, size_t reach, float height) {
+    int found = 0;
+    for (size_t other = sample - reach; other <= sample + reach; other++) found |= power[other] > height;
+    return found;
+}
+
+/* Whether another crest within the window has a higher summit. Of equal ones, the first wins. */
+TARGET static int is_outdone(const Snr *snr, size_t sample, float height) {
+    for (size_t other = sample - PEAK_WINDOW; other <= sample + PEAK_WINDOW; other++)
+        if (snr->power[other] >= LEAST_SHARE * height && other != sample && is_crest(snr->power, other)) {
+            float rival = power_of(interpolate(snr, summit(snr, other)));
+            if (rival > height || (rival == height && other < sample)) return 1;
+        }
+    return 0;
 }
 
 /* The residual from the shape that a signal would have, over its mean in Gaussian noise. */
@@ -85,14 +106,16 @@ TARGET static float reduced_chisq(const Snr *snr, size_t position, cfloat peak, 
 
 /* Whether `sample` is a peak above the threshold. The tests run from the cheapest to the dearest. */
 TARGET static int find_peak(Snr *snr, size_t sample, float threshold, const cfloat *autocorrelation, Peak *peak) {
-    if (!is_largest(snr->power, sample, 1)) return 0;
-    compute_around(snr, sample, TAPS / 2);
-    if (!is_largest(snr->power, sample, TAPS / 2)) return 0;
+    compute_around(snr, sample, 1);
+    if (!is_crest(snr->power, sample)) return 0;
+    compute_around(snr, sample, TAPS / 2 + 2);
+    if (any_above(snr->power, sample, TAPS / 2, snr->power[sample] / LEAST_SHARE)) return 0;
     size_t position = summit(snr, sample);
     cfloat value = interpolate(snr, position);
-    if (!(power_of(value) >= threshold * threshold)) return 0;
+    float height = power_of(value);
+    if (!(height >= threshold * threshold)) return 0;
     compute_around(snr, sample, MARGIN);
-    if (!is_largest(snr->power, sample, PEAK_WINDOW)) return 0;
+    if (any_above(snr->power, sample, PEAK_WINDOW, 1.01f * height) || is_outdone(snr, sample, height)) return 0;
     *peak = (Peak){snr->template_index, (int32_t)position, value, reduced_chisq(snr, position, value, autocorrelation)};
     return 1;
 }

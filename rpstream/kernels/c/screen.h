@@ -12,6 +12,8 @@ static const float COLUMN_LENGTH = 127;
 static const float COEFFICIENT_LENGTH = 89; /* |re| + |im| <= 128, so that no pair of products saturates */
 static const float ROUNDING_ERROR = 45;     /* rms of q.y: sqrt((127^2 + 89^2) / 12) */
 
+static const float SCREEN_LOSS = 0.015f;    /* the most energy that a template's screen leaves out */
+
 typedef uint16_t uwords __attribute__((vector_size(sizeof(words))));
 typedef int32_t word_pairs __attribute__((vector_size(sizeof(words))));
 typedef int16_t eight_words __attribute__((vector_size(16)));
@@ -21,6 +23,10 @@ typedef struct {
     int32_t *re, *im;
     uint16_t re_start, im_start; /* cancel BYTE_OFFSET, modulo 2^16 */
 } Multipliers;
+
+typedef struct {
+    uint32_t vector, mask;
+} Hit;
 
 INLINE ints rounded(floats value) {
     const float shift = 12582912.0f; /* 1.5 * 2^23 leaves the nearest integer in the low bits */
@@ -37,27 +43,36 @@ INLINE cfloats even_samples(const cfloats *first, const cfloats *second) {
                      SHUFFLE(first->im, second->im, 0, 2, 4, 6, 8, 10, 12, 14)};
 }
 
-/* `samples` is [block][row]; `bytes` becomes [vector][row], and `floors` [vector] holds the scaled level^2. */
-TARGET static void quantize_columns(const cfloats *samples, size_t rank, size_t vectors, float level, words *bytes,
-                                    words *floors) {
+/* `samples` is [block][row]; `bytes` becomes [vector / UNROLL][row][UNROLL], and `floors` the scaled level^2.
+ * Only the first `always_used` rows enter every template's screen. */
+TARGET static void quantize_columns(const cfloats *samples, size_t rank, size_t always_used, size_t vectors,
+                                    float level, words *bytes, words *floors) {
     for (size_t column = 0; column < vectors * COLUMNS; column += 8, samples += 2 * rank) {
-        floats squares = {0}, scale, floor;
+        floats squares = {0}, optional = {0}, scale, floor;
         for (size_t row = 0; row < rank; row++) {
             cfloats y = even_samples(samples + row, samples + rank + row);
             squares += y.re * y.re + y.im * y.im;
+            if (row >= always_used) optional += y.re * y.re + y.im * y.im;
         }
+        floats levels = level + (floats){0};
+        /* The last sample's other neighbour belongs to the next stride, so this column must reach further. */
+        if (column + 8 == vectors * COLUMNS) levels[7] *= 0.7f;
+        float usual = 4.0f * (float)(rank - always_used) + 20;
         for (int i = 0; i < 8; i++) {
+            /* The level allows for noise in the rows left out, but a signal in them could hide more. */
+            float lowered = levels[i] - sqrtf(SCREEN_LOSS * (optional[i] > usual ? optional[i] - usual : 0));
             scale[i] = COLUMN_LENGTH / sqrtf(squares[i] > 1 ? squares[i] : 1);
-            float height = level * scale[i] * COEFFICIENT_LENGTH, allowance = 3 * ROUNDING_ERROR;
+            float height = (lowered > 0 ? lowered : 0) * scale[i] * COEFFICIENT_LENGTH, allowance = 3 * ROUNDING_ERROR;
             float power = (height * height - allowance * allowance) / 32768 - 2;
             floor[i] = power < 30000 ? power : 30000;
         }
         store_words((int16_t *)floors + column, rounded(floor));
+        size_t run = UNROLL * COLUMNS;
+        int16_t *pairs = (int16_t *)bytes + column / run * run * rank + column % run;
         for (size_t row = 0; row < rank; row++) {
             cfloats y = even_samples(samples + row, samples + rank + row);
             ints re = rounded(y.re * scale) + BYTE_OFFSET, im = rounded(y.im * scale) + BYTE_OFFSET;
-            int16_t *vector = (int16_t *)(bytes + column / COLUMNS * rank + row);
-            store_words(vector + column % COLUMNS, (re & 255) | (im & 255) << 8);
+            store_words(pairs + row * run, (re & 255) | (im & 255) << 8);
         }
     }
 }
@@ -68,12 +83,13 @@ INLINE ints byte_pairs(ints low, ints high) {
     return (ints)(pair | pair << 16);
 }
 
-/* `coefficients` is padded with zeros to a multiple of eight. */
-INLINE void quantize_coefficients(const cfloat *coefficients, size_t rank, Multipliers *multipliers) {
+/* `coefficients` may be read up to the next multiple of eight. */
+INLINE void quantize_coefficients(const cfloat *coefficients, size_t used, Multipliers *multipliers) {
     ints re_sum = {0}, im_sum = {0};
-    for (size_t row = 0; row < rank; row += 8) {
+    for (size_t row = 0; row < used; row += 8) {
         cfloats q = scaled(load_complex(coefficients + row), COEFFICIENT_LENGTH);
-        ints re = rounded(q.re), im = rounded(q.im);
+        ints kept = (ints){0, 1, 2, 3, 4, 5, 6, 7} < (int32_t)(used - row);
+        ints re = rounded(q.re) & kept, im = rounded(q.im) & kept;
         store(multipliers->re + row, (floats)byte_pairs(re, -im));
         store(multipliers->im + row, (floats)byte_pairs(im, re));
         re_sum += re & 0xFFFF;
@@ -85,36 +101,30 @@ INLINE void quantize_coefficients(const cfloat *coefficients, size_t rank, Multi
     multipliers->im_start = (uint16_t)(-(im + re) * BYTE_OFFSET);
 }
 
-/* Set a bit of `masks` for each column of `count` vectors that passes its floor. */
-INLINE void screen_vectors(const Multipliers *multipliers, size_t rank, const words *bytes, const words *floors,
-                           size_t count, uint32_t *masks) {
-    uwords re[UNROLL], im[UNROLL];
-    for (size_t v = 0; v < count; v++) {
-        re[v] = (uwords){0} + multipliers->re_start;
-        im[v] = (uwords){0} + multipliers->im_start;
-    }
-    for (size_t row = 0; row < rank; row++) {
-        words for_re = (words)((word_pairs){0} + multipliers->re[row]);
-        words for_im = (words)((word_pairs){0} + multipliers->im[row]);
-        for (size_t v = 0; v < count; v++) {
-            re[v] += (uwords)multiply_bytes(bytes[v * rank + row], for_re);
-            im[v] += (uwords)multiply_bytes(bytes[v * rank + row], for_im);
+/* Screen one template with its first `used` rows. Returns the number of vectors with a column above its floor. */
+TARGET static size_t screen(const Multipliers *multipliers, size_t used, size_t rank, const words *bytes,
+                            const words *floors, size_t vectors, Hit *hits) {
+    size_t count = 0;
+    for (size_t first = 0; first < vectors; first += UNROLL, bytes += UNROLL * rank) {
+        uwords re[UNROLL], im[UNROLL];
+        for (size_t v = 0; v < UNROLL; v++) {
+            re[v] = (uwords){0} + multipliers->re_start;
+            im[v] = (uwords){0} + multipliers->im_start;
         }
-    }
-    for (size_t v = 0; v < count; v++)
-        masks[v] = exceeds((words)((uwords)square((words)re[v]) + (uwords)square((words)im[v])), floors[v]);
-}
-
-/* Screen one template. `vectors` is one more than a multiple of UNROLL. Lists the vectors with any bit set. */
-TARGET static size_t screen(const Multipliers *multipliers, size_t rank, const words *bytes, const words *floors,
-                            size_t vectors, uint32_t *masks, uint32_t *hits) {
-    size_t last = vectors - 1, count = 0;
-    for (size_t v = 0; v < last; v += UNROLL)
-        screen_vectors(multipliers, rank, bytes + v * rank, floors + v, UNROLL, masks + v);
-    screen_vectors(multipliers, rank, bytes + last * rank, floors + last, 1, masks + last);
-    for (size_t v = 0; v < vectors; v++) { /* without a branch, as hits are rare and unpredictable */
-        hits[count] = (uint32_t)v;
-        count += masks[v] != 0;
+        for (size_t row = 0; row < used; row++) {
+            words for_re = (words)((word_pairs){0} + multipliers->re[row]);
+            words for_im = (words)((word_pairs){0} + multipliers->im[row]);
+            for (size_t v = 0; v < UNROLL; v++) {
+                re[v] += (uwords)multiply_bytes(bytes[row * UNROLL + v], for_re);
+                im[v] += (uwords)multiply_bytes(bytes[row * UNROLL + v], for_im);
+            }
+        }
+        for (size_t v = 0; v < UNROLL; v++) { /* without a branch, as hits are rare and unpredictable */
+            words power = (words)((uwords)square((words)re[v]) + (uwords)square((words)im[v]));
+            uint32_t mask = exceeds(power, floors[first + v]);
+            hits[count] = (Hit){(uint32_t)(first + v), mask};
+            count += mask != 0;
+        }
     }
     return count;
 }
