@@ -4,13 +4,13 @@ import logging
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import pairwise
 from pathlib import Path
 from threading import Event
 
 import numpy as np
 
 from rpstream.elements.buffers import Gap, Strain, Veto
+from rpstream.elements.state_vector import BitRule
 from rpstream.errors import InputError
 from rpstream.io.channels import listed
 from rpstream.io.frame_directory import Frame, FrameDirectory
@@ -18,43 +18,12 @@ from rpstream.io.gwf import FrameFile, Series, read_frame_file
 from rpstream.io.recording import SAMPLE_RATES
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import NS_PER_SECOND, Span, clipped, complement
-from rpstream.noise.timeline import CELL
 from rpstream.stream.element import Buffer, Source
 
 log = logging.getLogger(__name__)
 
 _POLL = 0.01
 _RETRY = 0.05
-
-
-@dataclass(frozen=True)
-class BitRule:
-    """A vector is good where all `required` bits are set and no `forbidden` one is."""
-
-    channel: str
-    required: int = 0
-    forbidden: int = 0
-    optional: bool = False  # Whether a frame without the channel counts as good.
-
-    def failures(self, frame: Frame, channels: dict[str, Series]) -> list[Span]:
-        start, stop = frame.start * RATE, frame.stop * RATE
-        series = channels.get(self.channel)
-        if series is None or not _fills(series, frame):
-            return [] if series is None and self.optional else [Span(start, stop, "no state vector")]
-        known = np.abs(series.samples) < 2**53  # Some vectors are stored as floats, and may be NaN.
-        bits = np.where(known, series.samples, 0).astype(np.int64)
-        bad = ~known | (bits & self.required != self.required) | (bits & self.forbidden != 0)
-        cells = (stop - start) // CELL
-        edges = np.arange(cells) * len(bad) // cells
-        bad = np.maximum.reduceat(bad, edges)
-        bounds = [0, *(np.flatnonzero(np.diff(bad)) + 1).tolist(), cells]
-        return [Span(start + a * CELL, start + b * CELL, "not observing") for a, b in pairwise(bounds) if bad[a]]
-
-
-def usual_state_rule(ifo: str) -> BitRule | None:
-    """Strain good and observing intent, in the vector that LIGO's or Virgo's low-latency frames carry."""
-    names = {"H1": "GDS-CALIB_STATE_VECTOR", "L1": "GDS-CALIB_STATE_VECTOR", "V1": "DQ_ANALYSIS_STATE_VECTOR"}
-    return BitRule(f"{ifo}:{names[ifo]}", required=3, optional=True) if ifo in names else None
 
 
 @dataclass
@@ -146,7 +115,7 @@ class FrameSource(Source):
 
     def _contents(self, frame: Frame, channels: dict[str, Series]) -> Iterator[Buffer]:
         start, stop = self._cursor * RATE, frame.stop * RATE
-        gaps = clipped(self.state.failures(frame, channels), start, stop) if self.state else []
+        gaps = clipped(_failures(self.state, frame, channels), start, stop) if self.state else []
         strain = channels.get(self.channel)
         if gaps and not complement(gaps, start, stop):
             yield from self._gap(frame.stop, gaps[0].label)
@@ -158,7 +127,7 @@ class FrameSource(Source):
         else:
             self._rate, self._complaint = round(strain.sample_rate), ""
             for flag, rule in self.vetoes.items():
-                for span in rule.failures(frame, channels):
+                for span in _failures(rule, frame, channels):
                     yield Veto(ifo=self.ifo, start=span.start, stop=span.stop, flag=flag)
             backlog = frame.stop <= self._search_from
             for first, last, reason in sorted(gaps + complement(gaps, start, stop)):
@@ -199,6 +168,12 @@ def _age(frame: Frame) -> float:
 
 def _fills(series: Series, frame: Frame) -> bool:
     return (series.start_ns, series.stop_ns) == (frame.start * NS_PER_SECOND, frame.stop * NS_PER_SECOND)
+
+
+def _failures(rule: BitRule, frame: Frame, channels: dict[str, Series]) -> list[Span]:
+    series = channels.get(rule.channel)
+    samples = series and (series.samples if _fills(series, frame) else series.samples[:0])
+    return rule.failures(frame.start * RATE, frame.stop * RATE, samples)
 
 
 def _describe_channels(frame: Frame, channel: str) -> str:

@@ -11,7 +11,8 @@ from threading import Event
 from typing import Any
 
 from rpstream.elements.buffers import DELAY, Message
-from rpstream.elements.frame_source import BitRule, FrameSource, usual_state_rule
+from rpstream.elements.frame_source import FrameSource
+from rpstream.elements.state_vector import BitRule, usual_state_rule
 from rpstream.elements.whitener import history_needed
 from rpstream.errors import InputError, RpstreamError
 from rpstream.factors.model import Factors

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rpstream.bank.injections import Archive
-from rpstream.elements.frame_source import usual_state_rule
+from rpstream.elements.state_vector import usual_state_rule
 from rpstream.errors import InputError
 from rpstream.io.gwf import Series, write_frame_file
 from rpstream.noise.conditioning import RATE
