@@ -65,7 +65,9 @@ class Refresher(Table):
 
 
 class Projector(Table):
-    kind: Literal["tiles"] = "tiles"
+    kind: Literal["tiles", "gaussian", "rademacher", "sparse"] = "tiles"
+    dimension: int | None = Field(default=None, ge=1, le=2**40)
+    seed: int = Field(default=0, ge=0, lt=2**32)
 
 
 class Reconstructor(Table):
