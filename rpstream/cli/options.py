@@ -51,6 +51,14 @@ search = together(
     click.option("--psd", metavar="NAME_OR_FILE", help="Start with this PSD instead of measuring one."),
     click.option("--stride", type=float, metavar="S", help="Seconds searched at a time, 0.25 to 8.  [default: 1]"),
     click.option("--lanes", type=int, metavar="N", help="Shares of the bank searched side by side.  [default: 1]"),
+    click.option(
+        "--projector",
+        metavar="KIND",
+        help="tiles, or at a cost in SNR gaussian, rademacher or sparse.  [default: tiles]",
+    ),
+    click.option(
+        "--dimension", type=int, metavar="K", help="Of those three.  [default: the Johnson-Lindenstrauss bound at 0.1]"
+    ),
     click.option("--snr-threshold", type=float, metavar="X", help="Least SNR of a trigger.  [default: 4.5]"),
     click.option(
         "--event-threshold", type=float, metavar="X", help="Least reweighted SNR of an event.  [default: 6.5]"
@@ -67,6 +75,8 @@ _SETTING_KEYS = (
     "source.frames",
     "source.channel",
     "refresher.psd",
+    "projector.kind",
+    "projector.dimension",
     "reconstructor.snr_threshold",
     "emitter.event_threshold",
     "output.publish",
@@ -79,5 +89,5 @@ _SETTING_KEYS = (
 
 def take_setting_flags(values: dict[str, Any]) -> dict[str, tuple[str, Any]]:
     """Remove the values that override pipeline keys, and return them as `load_settings` takes them."""
-    names = {key: key.rpartition(".")[2] for key in _SETTING_KEYS}
+    names = {key: key.rpartition(".")[2] for key in _SETTING_KEYS} | {"projector.kind": "projector"}
     return {key: ("--" + name.replace("_", "-"), values.pop(name, None)) for key, name in names.items()}

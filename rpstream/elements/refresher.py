@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from rpstream.factors.fitting import Fit, fit_factors
 from rpstream.factors.model import Factors
+from rpstream.factors.projection import RandomProjection
 from rpstream.noise.conditioning import RATE, Conditioning
 from rpstream.noise.drift import DriftMeter
 from rpstream.noise.psd import Psd
@@ -40,6 +41,7 @@ class Refresher:
     range_limits: tuple[float, float]
     switch_after: float | None  # Seconds of data from the decision to the switch; None for "when ready".
     epoch: int = -1
+    projection: RandomProjection | None = None  # None for tiles
 
     whitening: WhiteningFilter | None = field(default=None, init=False)
     drift: float = field(default=0.0, init=False)
@@ -127,7 +129,7 @@ class Refresher:
             if self._aborted.is_set():
                 raise CancelledError
 
-        return fit_factors(self.factors, whitening, self.stride, self.lanes, give_up_if_aborted)
+        return fit_factors(self.factors, whitening, self.stride, self.lanes, give_up_if_aborted, self.projection)
 
     def _adopt(self, fit: Fit) -> Fit:
         self.epoch += 1

@@ -1,6 +1,7 @@
 """Factorize a bank, group by group, at frequency nodes."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,22 +10,38 @@ from numpy.typing import NDArray
 from rpstream.bank.templates import Bank
 from rpstream.bank.waveforms import final_frequencies, waveforms
 from rpstream.errors import InputError
+from rpstream.factors.blocks import BlockMatrix, Mapper, Matrix, map_blocks, transformed
 from rpstream.factors.grouping import measure_tracks, split_by_track, track_frequencies
 from rpstream.factors.model import Group, Recipe
 from rpstream.factors.nodes import NodeWeights, Tracks, cell_edges, interpolation
 from rpstream.factors.randomized import randomized_qb
 from rpstream.noise.psd import Psd
 
-Mapper = Callable[[Callable, Iterable], Iterator]
-"""`map`, or an ordered equivalent that uses other processes."""
-
 NODE_ERROR = 1e-4
 """The share of its energy that a group's outermost template may lose between nodes."""
 
-LARGEST_MATRIX = 4e9
-"""Bytes."""
+LARGEST_MATRIX = 2**28
+"""Bytes. The templates of a larger group are made again, block by block, for each pass over them."""
 
 _TRACK_BATCH = 2000
+
+_Job = tuple[Bank, NDArray[np.int32], NDArray[np.float32]]
+"""A group's templates, their rows in the bank, and their tracks."""
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """The part of a group that does not depend on the PSD."""
+
+    members: Bank
+    template_ids: NDArray[np.int32]
+    durations: NDArray[np.float32]
+    tracks: Tracks
+    nodes: NDArray[np.float64]
+
+    @property
+    def is_large(self) -> bool:
+        return 16 * len(self.members) * len(self.nodes) > LARGEST_MATRIX
 
 
 def factorize(bank: Bank, psd: Psd, recipe: Recipe, mapper: Mapper = map) -> Iterator[Group]:
@@ -41,13 +58,18 @@ def factorize(bank: Bank, psd: Psd, recipe: Recipe, mapper: Mapper = map) -> Ite
         power = weights.at(frequencies)
         memberships = split_by_track(times, frequencies, power / power.sum())
     jobs = ((bank[members], members, times[members]) for members in memberships)
+    if recipe.whole_bank:
+        plan = _plan(frequencies, weights, recipe, next(jobs))
+        if plan.is_large:  # Its blocks are the jobs.
+            return map(partial(_factorize, weights, recipe, mapper=mapper), [plan])
+        return mapper(partial(_factorize, weights, recipe), [plan])
     return mapper(partial(_first_factorization, frequencies, weights, recipe), jobs)
 
 
 def refactorize(group: Group, bank: Bank, weights: NodeWeights, recipe: Recipe) -> Group:
     """Run the randomized QB of a group again, for the PSD behind `weights`."""
-    members = bank[group.template_ids]
-    return _factorize(members, group.template_ids, group.durations, group.tracks, group.nodes, weights, recipe)
+    plan = _Plan(bank[group.template_ids], group.template_ids, group.durations, group.tracks, group.nodes)
+    return _factorize(weights, recipe, plan)
 
 
 def sample(members: Bank, tracks: Tracks, nodes: NDArray[np.float64]) -> NDArray[np.complex128]:
@@ -60,12 +82,11 @@ def sample(members: Bank, tracks: Tracks, nodes: NDArray[np.float64]) -> NDArray
     return quotients
 
 
-def _first_factorization(
-    frequencies: NDArray[np.float64],
-    weights: NodeWeights,
-    recipe: Recipe,
-    job: tuple[Bank, NDArray[np.int32], NDArray[np.float32]],
-) -> Group:
+def _first_factorization(frequencies: NDArray[np.float64], weights: NodeWeights, recipe: Recipe, job: _Job) -> Group:
+    return _factorize(weights, recipe, _plan(frequencies, weights, recipe, job))
+
+
+def _plan(frequencies: NDArray[np.float64], weights: NodeWeights, recipe: Recipe, job: _Job) -> _Plan:
     members, template_ids, times = job
     tracks = Tracks(frequencies, times.min(axis=0).astype(float), times.max(axis=0).astype(float))
     durations = np.array([-np.interp(f, frequencies, t) for f, t in zip(members.f_lower, times, strict=True)])
@@ -75,13 +96,7 @@ def _first_factorization(
         nodes = tracks.nodes(*band, refinement)
         if _node_error(outermost, tracks, nodes, weights) <= NODE_ERROR:
             break
-    if (size := 16 * len(members) * len(nodes)) > LARGEST_MATRIX:
-        raise InputError(
-            f"{len(members)} templates at {len(nodes)} frequencies need {size / 1e9:.0f} GB as one group; "
-            "leave out --whole-bank"
-        )
-    durations = np.maximum(durations, 0).astype(np.float32)
-    return _factorize(members, template_ids, durations, tracks, nodes, weights, recipe)
+    return _Plan(members, template_ids, np.maximum(durations, 0).astype(np.float32), tracks, nodes)
 
 
 def _node_error(members: Bank, tracks: Tracks, nodes: NDArray[np.float64], weights: NodeWeights) -> float:
@@ -92,40 +107,54 @@ def _node_error(members: Bank, tracks: Tracks, nodes: NDArray[np.float64], weigh
     return float(np.max(np.abs(error) ** 2 @ weights.at(finer) / (np.abs(exact) ** 2 @ weights.at(finer))))
 
 
-def _factorize(
-    members: Bank,
-    template_ids: NDArray[np.int32],
-    durations: NDArray[np.float32],
-    tracks: Tracks,
-    nodes: NDArray[np.float64],
-    weights: NodeWeights,
-    recipe: Recipe,
-) -> Group:
-    templates = sample(members, tracks, nodes)
-    node_weights = weights.at(nodes)
-    sigmas = np.sqrt(np.abs(templates) ** 2 @ node_weights)
-    for row in template_ids[~(np.isfinite(sigmas) & (sigmas > 0))][:1]:
+def _factorize(weights: NodeWeights, recipe: Recipe, plan: _Plan, mapper: Mapper = map) -> Group:
+    node_weights, columns = weights.at(plan.nodes), len(plan.nodes)
+    templates: Matrix
+    if plan.is_large:
+        make = partial(sample, tracks=plan.tracks, nodes=plan.nodes)
+        templates = BlockMatrix(make, plan.members, columns, complex, mapper)
+    else:
+        templates = sample(plan.members, plan.tracks, plan.nodes)
+    sigmas = np.concatenate(list(map_blocks(partial(_sigmas, node_weights), templates)))
+    for row in plan.template_ids[~(np.isfinite(sigmas) & (sigmas > 0))][:1]:
         raise InputError(f"row {row} of the bank: its waveform is zero or not finite within the band")
-    templates /= sigmas[:, None]
     coefficients, _ = randomized_qb(
-        templates * np.sqrt(node_weights),
-        np.random.default_rng([recipe.seed, int(template_ids[0])]),
-        tolerance=recipe.tolerance,
+        transformed(partial(_whitened, node_weights), templates),
         rank=recipe.rank and (recipe.rank + 1) // 2,
+        tolerance=None if recipe.rank else recipe.tolerance,
+        seed=np.random.default_rng([recipe.seed, int(plan.template_ids[0])]),
     )
-    surrogates = coefficients.conj().T @ templates
-    residuals = np.abs(templates - coefficients @ surrogates) ** 2
-    losses = residuals @ node_weights
+    surrogates = coefficients.conj().T / sigmas @ templates
+    parts = map_blocks(partial(_residuals, node_weights, surrogates), templates, sigmas, coefficients)
+    block_losses, power, residual = zip(*parts, strict=True)
+    losses = np.concatenate(block_losses)
     return Group(
-        template_ids=template_ids,
+        template_ids=plan.template_ids,
         sigmas=sigmas.astype(np.float32),
-        durations=durations,
+        durations=plan.durations,
         coefficients=coefficients.astype(np.complex64),
         surrogates=surrogates.astype(np.complex64),
-        nodes=nodes,
-        power=np.sum(np.abs(templates) ** 2, axis=0).astype(np.float32),
-        residual=residuals.sum(axis=0).astype(np.float32),
-        tracks=tracks,
+        nodes=plan.nodes,
+        power=np.sum(power, axis=0).astype(np.float32),
+        residual=np.sum(residual, axis=0).astype(np.float32),
+        tracks=plan.tracks,
         loss_bound=float(losses.mean()),
         worst_loss=float(losses.max()),
     )
+
+
+def _sigmas(node_weights: NDArray[np.float64], templates: NDArray) -> NDArray[np.float64]:
+    return np.sqrt(np.abs(templates) ** 2 @ node_weights)
+
+
+def _whitened(node_weights: NDArray[np.float64], templates: NDArray) -> NDArray:
+    return templates / _sigmas(node_weights, templates)[:, None] * np.sqrt(node_weights)
+
+
+def _residuals(
+    node_weights: NDArray[np.float64], surrogates: NDArray, templates: NDArray, sigmas: NDArray, coefficients: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Each template's loss, and |H|² and |H - QB|² at each node."""
+    templates = templates / sigmas[:, None]
+    residuals = np.abs(templates - coefficients @ surrogates) ** 2
+    return residuals @ node_weights, np.sum(np.abs(templates) ** 2, axis=0), residuals.sum(axis=0)

@@ -67,6 +67,12 @@ class Tiler:
         kept = np.concatenate([place + np.array([first, 0]) for place, first in zip(places, first_lags, strict=True)])
         return RowTiles(kept[:, 0].astype(np.int32), kept[:, 1].astype(np.int32), values)
 
+    def whole(
+        self, rows: NDArray[np.complex64], nodes: NDArray[np.float64], tracks: Tracks, length: float
+    ) -> NDArray[np.complex64]:
+        """The last `length` seconds of the whitened rows, not tiled, as (row, sample) at RATE."""
+        return self._series(np.ascontiguousarray(rows.T), nodes, tracks, RATE, length, 0, 0).T
+
     def gram(self, tiles: RowTiles) -> NDArray[np.complex128]:
         """The inner products of the rows that the kept tiles add up to.
 
@@ -115,7 +121,7 @@ class Tiler:
         taper = inside * _below(frequencies, falling) * (1 - _below(frequencies, rising) if rising else 1)
         turns = (2 * np.pi * (tracks.cycles(frequencies) % 1)).astype(np.float32)
         factor = (np.cos(turns) - 1j * np.sin(turns)) * taper.astype(np.float32)
-        factor *= self._response(duration, rate)[first:stop]
+        factor *= self._response(duration, min(rate, SNR_RATE))[first:stop]
         spectrum = np.zeros((rate * duration, rows.shape[1]), np.complex64)
         interpolated = (interpolation(nodes, frequencies) @ rows.view(np.float32)).view(np.complex64)
         np.multiply(interpolated, factor[:, None], out=spectrum[first:stop])

@@ -2,6 +2,7 @@
 
 from rpstream.elements.correlator import Correlator
 from rpstream.elements.emitter import Emitter
+from rpstream.elements.oblivious import ObliviousCorrelator, ObliviousProjector, ObliviousReconstructor
 from rpstream.elements.projector import Projector
 from rpstream.elements.reconstructor import Reconstructor
 from rpstream.elements.refresher import Refresher
@@ -11,6 +12,7 @@ from rpstream.io.psds import read_psd
 from rpstream.kernels.dispatch import instruction_set
 from rpstream.noise.estimation import as_estimated
 from rpstream.noise.psd import Psd
+from rpstream.pipeline.projectors import configured_projection
 from rpstream.pipeline.settings import Settings
 from rpstream.stream.chain import MAIN, OUTPUT, Node
 from rpstream.stream.element import Source
@@ -36,6 +38,7 @@ def assemble(
 ) -> list[Node]:
     instruction_set()  # Refuse a wrong choice before anything starts.
     stride, lanes, places = settings.stride, settings.lanes, settings.placement
+    projection = configured_projection(settings, factors)
     refresher = Refresher(
         factors,
         stride,
@@ -43,6 +46,7 @@ def assemble(
         first_psd,
         switch_after=switch_after,
         epoch=first_epoch - 1,
+        projection=projection,
         **settings.refresher.model_dump(exclude={"psd"}),
     )
     limit = round(settings.reconstructor.max_trigger_rate * stride)
@@ -56,16 +60,22 @@ def assemble(
         **settings.emitter.model_dump(),
     )
     suffixes = [f" {lane + 1}" for lane in range(lanes)] if lanes > 1 else [""]
+    projector = ObliviousProjector(stride, projection) if projection else Projector(stride)
     nodes = [
         Node("source", source, ["whitener"], places.source),
         Node("whitener", Whitener(refresher, settings.whitener.gate_threshold), ["projector"], places.whitener),
-        Node("projector", Projector(stride), [f"correlator{suffix}" for suffix in suffixes], places.projector),
+        Node("projector", projector, [f"correlator{suffix}" for suffix in suffixes], places.projector),
     ]
     for suffix in suffixes:
         first, second = (
             place if place == MAIN else place + suffix for place in (places.correlator, places.reconstructor)
         )
-        reconstructor = Reconstructor(settings.reconstructor.snr_threshold, settings.emitter.event_threshold, limit)
-        nodes.append(Node(f"correlator{suffix}", Correlator(stride), [f"reconstructor{suffix}"], first))
+        cuts = settings.reconstructor.snr_threshold, settings.emitter.event_threshold, limit
+        correlator, reconstructor = (
+            (ObliviousCorrelator(), ObliviousReconstructor(*cuts, templates=len(factors.bank)))
+            if projection
+            else (Correlator(stride), Reconstructor(*cuts))
+        )
+        nodes.append(Node(f"correlator{suffix}", correlator, [f"reconstructor{suffix}"], first))
         nodes.append(Node(f"reconstructor{suffix}", reconstructor, ["emitter"], second))
     return [*nodes, Node("emitter", emitter, [OUTPUT], places.emitter)]
