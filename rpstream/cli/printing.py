@@ -23,6 +23,8 @@ EVENT_HEADINGS = (
     "flags",
 )
 
+CANDIDATE_HEADINGS = ("ifos", "GPS time", "SNR", "statistic", "FAR/Hz", "template", "mass1", "mass2", "flags")
+
 
 @contextmanager
 def progress(label: str, total: float | None = None) -> Iterator[Callable[[float], None]]:
@@ -74,12 +76,34 @@ def event_cells(event: dict[str, Any]) -> list[str]:
     ]
 
 
+def candidate_cells(candidate: dict[str, Any]) -> list[str]:
+    return [
+        ",".join(candidate["ifos"]),
+        gps(candidate),
+        *(f"{candidate[name]:.2f}" for name in ("snr", "statistic")),
+        f"{'<' * candidate['far_is_limit']}{candidate['far']:.1e}",
+        str(candidate["template_id"]),
+        *(f"{candidate[name]:.3f}" for name in ("mass1", "mass2")),
+        ",".join(["single"] * candidate["single_detector"] + candidate["flags"]),
+    ]
+
+
+def _labelled(headings: Sequence[str], cells: Sequence[str]) -> str:
+    rest = zip(headings[2:], cells[2:], strict=True)
+    return f"{cells[0]} {cells[1]}  " + "  ".join(f"{name} {cell}" for name, cell in rest if cell)
+
+
 def summary(message: dict[str, Any]) -> str:
     """One line of printable text. A publisher's strings cannot drive the terminal."""
     match message["type"]:
         case "event":
-            cells = zip(EVENT_HEADINGS[2:], event_cells(message)[2:], strict=True)
-            text = f"{message['ifo']} {gps(message)}  " + "  ".join(f"{name} {cell}" for name, cell in cells if cell)
+            text = _labelled(EVENT_HEADINGS, event_cells(message))
+        case "candidate":
+            text = _labelled(CANDIDATE_HEADINGS, candidate_cells(message))
+        case "sensitivity":
+            text = f"{message['found']} found, {message['missed']} missed, {message['not_searched']} not searched"
+            if message["sensitive_distance"] is not None:
+                text += f"; sensitive distance {message['sensitive_distance']:.1f} Mpc"
         case "status":
             text = f"{message['ifo']} {message['stop_ns'] / 1e9:.2f}  {status_text(message)}"
         case "triggers":

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 import click
@@ -10,7 +11,7 @@ from rpstream.cli import options
 from rpstream.errors import InputError
 
 if TYPE_CHECKING:
-    from rpstream.bank.injections import Archive, Signal
+    from rpstream.bank.injections import Archive, Chirp, Merger
 
 SIMULATION_START = 1_400_000_000
 
@@ -20,10 +21,13 @@ choice = options.together(
     click.option("--start", metavar="TIME", help="Begin here: GPS seconds, or UTC such as 2015-09-14T09:50:40."),
     click.option("--end", metavar="TIME", help="Stop here."),
     click.option(
+        "--fetch", metavar="EVENT_OR_time", help="Download open data: around an event, or from --start to --end."
+    ),
+    click.option(
         "--simulate", type=options.Number(1, 1e8), metavar="SECONDS", help="Gaussian noise in place of files."
     ),
     click.option("--noise", metavar="NAME_OR_FILE", default=options.DESIGN_CURVE, show_default=True, help="Its PSD."),
-    click.option("--ifo", "ifos", metavar="IFO", multiple=True, help="Its detector; repeat for more.  [default: H1]"),
+    click.option("--ifo", "ifos", metavar="IFO", multiple=True, help="Detector to simulate or fetch; repeatable."),
     options.seed,
     click.option(
         "--inject",
@@ -31,6 +35,7 @@ choice = options.together(
         multiple=True,
         help="Add a merger T seconds into the data, at this SNR for the --noise curve. Repeatable.",
     ),
+    click.option("--injections", type=options.PATH, metavar="FILE", help="Add these: sim_inspiral XML or PyCBC HDF."),
 )
 
 
@@ -43,6 +48,7 @@ class ChosenStrain:
     stop: int | None
     noise: str
     inject: Sequence[str]
+    injections: Path | None = None
 
     @classmethod
     def open(
@@ -56,29 +62,41 @@ class ChosenStrain:
         ifos: Sequence[str],
         seed: int,
         inject: Sequence[str],
+        injections: Path | None = None,
+        fetch: str | None = None,
     ) -> Self:
         from rpstream.io.times import parse_time
 
-        if bool(strain) == bool(simulate):
-            raise click.UsageError("Give either strain files or --simulate SECONDS.")
+        if bool(strain) + bool(simulate) + bool(fetch) != 1:
+            raise click.UsageError("Give either strain files, --fetch EVENT or --simulate SECONDS.")
         if strain and ifos:
-            raise click.UsageError("--ifo is for --simulate; choose among files' detectors with --channel.")
+            raise click.UsageError("--ifo is for --simulate and --fetch; choose among files' detectors with --channel.")
         first, last = (parse_time(text, flag) if text else None for text, flag in [(start, "--start"), (end, "--end")])
         if simulate:
             archives = _simulated(simulate, noise, ifos or ["H1"], seed, first)
         else:
             from rpstream.io.strain import open_strain
 
+            if fetch:
+                from rpstream.io.open_data import fetch_open_data
+
+                strain = [str(path) for path in fetch_open_data(fetch, ifos, first, last)]
             archives = list(open_strain(strain, channel))
-        return cls(archives, _samples(first), _samples(last), noise, inject)
+        return cls(archives, _samples(first), _samples(last), noise, inject, injections)
+
+    def signals(self, f_low: float) -> list["Chirp | Merger"]:
+        from rpstream.io.injection_file import read_injections
+
+        listed = read_injections(self.injections, f_low) if self.injections else []
+        return [*(self._chirp(text, f_low) for text in self.inject), *listed]
 
     def with_injections(self, f_low: float) -> list["Archive"]:
         from rpstream.bank.injections import Injected
 
-        signals = [self._chirp(text, f_low) for text in self.inject]
+        signals = self.signals(f_low)
         return [Injected(archive, signals) if signals else archive for archive in self.archives]
 
-    def _chirp(self, text: str, f_low: float) -> "Signal":
+    def _chirp(self, text: str, f_low: float) -> "Chirp":
         from rpstream.bank.injections import Chirp
         from rpstream.io.psds import read_psd
 

@@ -57,6 +57,20 @@ def messages_of(nodes: list[Node], publisher: Publisher | None = None) -> Genera
                 publisher.serve()
 
 
+def detector_messages(
+    settings: Settings,
+    factors: Factors,
+    archive: Archive,
+    *,
+    start: int | None,
+    stop: int | None,
+    paced: bool,
+    publisher: Publisher | None,
+) -> Generator[dict[str, Any]]:
+    """All that one detector's chain publishes, in order. Bad input is refused at once, not at the first message."""
+    return messages_of(replay_nodes(settings, factors, archive, start=start, stop=stop, paced=paced), publisher)
+
+
 def with_lag(message: dict[str, Any]) -> dict[str, Any]:
     """Turn the time at which a status's data arrived into the seconds since."""
     if "arrived" in message:

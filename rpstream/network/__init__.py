@@ -1,0 +1,1 @@
+"""Coincidence between detectors, and the significance of what it finds."""
