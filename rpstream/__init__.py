@@ -9,15 +9,43 @@ from typing import TYPE_CHECKING, Any
 from rpstream.errors import RpstreamError
 
 if TYPE_CHECKING:
+    from rpstream.factors.projection import RandomProjection, block_correlations, jl_dimension, sliding_correlations
+    from rpstream.factors.randomized import loss_bound, randomized_qb, svd_from_qb
+    from rpstream.factors.variants import bilateral_svd, projected_svd
     from rpstream.stream.subscriber import Subscriber
+    from rpstream.studies.banks import template_matrix
 
-__all__ = ["RpstreamError", "Subscriber"]
+__all__ = [
+    "RandomProjection",
+    "RpstreamError",
+    "Subscriber",
+    "bilateral_svd",
+    "block_correlations",
+    "jl_dimension",
+    "loss_bound",
+    "projected_svd",
+    "randomized_qb",
+    "sliding_correlations",
+    "svd_from_qb",
+    "template_matrix",
+]
 
-_HOMES = {"Subscriber": "rpstream.stream.subscriber"}
+_HOMES = {
+    "factors.projection": ("RandomProjection", "block_correlations", "jl_dimension", "sliding_correlations"),
+    "factors.randomized": ("loss_bound", "randomized_qb", "svd_from_qb"),
+    "factors.variants": ("bilateral_svd", "projected_svd"),
+    "stream.subscriber": ("Subscriber",),
+    "studies.banks": ("template_matrix",),
+}
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that the command line starts quickly.
-    if name not in _HOMES:
-        raise AttributeError(f"module 'rpstream' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"rpstream.{home}"), name)
+    raise AttributeError(f"module 'rpstream' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -35,11 +35,6 @@ def real_matrix(bank: Bank, psd: Psd, duration: int | None = None) -> BlockMatri
     return BlockMatrix(partial(_quadratures, frequencies, whitening), twice, duration * RATE, np.float32)
 
 
-def complex_snr(products: NDArray) -> NDArray:
-    """Each template's SNR from the 2N real rows of H Sᵀ, or of Q (B Sᵀ): the Letter's Eqs. 1 and 2."""
-    return products[::2] - 1j * products[1::2]
-
-
 def _quadratures(frequencies: NDArray[np.float64], whitening: NDArray, twice: Bank) -> NDArray[np.float32]:
     bank, length = twice[::2], 2 * (len(frequencies) - 1)
     firsts = np.searchsorted(frequencies, bank.f_lower)
