@@ -12,7 +12,7 @@ NAMES = (*WITH_BANK, "overlap", "cost", "efficiency")
 @click.command("study")
 @click.argument("name", metavar="NAME", type=click.Choice(NAMES))
 @click.option("--full", is_flag=True, help="At the papers' size, which takes minutes, in place of seconds.")
-@click.option("--bank", type=options.PATH, metavar="BANK", help="In place of random templates, for the first five.")
+@click.option("--bank", type=options.PATH, metavar="BANK", help="In place of the study's own; the first five take one.")
 @click.option("-o", "--output", type=options.PATH, metavar="DIR", default=".", help="For NAME.png and NAME.csv.")
 @options.seed
 @options.as_json

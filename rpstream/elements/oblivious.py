@@ -70,7 +70,7 @@ class ObliviousReconstructor(Reconstructor):
     templates: int = field(kw_only=True)
 
     def __post_init__(self) -> None:
-        self._chisq_means = np.ones(self.templates, np.float32)
+        self._chisq_means = np.ones((self.templates, 2), np.float32)
 
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
         if isinstance(buffer, FactorShard):
@@ -79,5 +79,6 @@ class ObliviousReconstructor(Reconstructor):
 
     def _triggers(self, found: Columns) -> Columns:
         peaks = found["peaks"].copy()
-        peaks["chisq"] /= self._chisq_means[found["template_id"]]
+        constant, slope = self._chisq_means[found["template_id"]].T
+        peaks["chisq"] /= constant + slope * np.abs(peaks["snr"]) ** 2
         return super()._triggers(found | {"peaks": peaks})

@@ -29,7 +29,7 @@ _LEAD = 0.25  # Seconds kept before the longest template starts. Every further s
 
 @dataclass(frozen=True)
 class SketchedMembers(Members):
-    chisq_means: NDArray[np.float32]  # (template,) what the kernel's reduced χ² averages for a signal
+    chisq_means: NDArray[np.float32]  # (template, 2) for a signal, the kernel's reduced χ² averages [0] + [1] SNR²
 
 
 def window_length(factors: Factors) -> int:
@@ -64,7 +64,9 @@ def _shard(group: WhitenedGroup, projected: NDArray, norms: NDArray[np.float64],
     matched = np.minimum(1, (2 * responses) ** 2)  # A whitened template's norm is a half.
     band_power = matched.mean() * members.band_power + (1 - matched.mean()) * noise_shares
     shape = np.mean(np.abs(mixing.autocorrelation) ** 2, axis=1)
-    chisq_means = (1 + shape * (1 - 2 * matched)) / (1 - shape)
+    # A signal is folded too, which adds a variance of SNR² / k at every other lag.
+    terms = 1 + shape * (1 - 2 * matched), np.full(len(shape), 1 / projected.shape[1])
+    chisq_means = np.stack(terms, axis=1) / (1 - shape[:, None])
     return Shard(
         ProjectedRows(group.ranks, (projected.conj() * (np.sqrt(2) * longest)).astype(np.complex64)),
         # White noise can peak on any one sample, so no sample may be screened out by its neighbour.

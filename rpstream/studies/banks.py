@@ -20,7 +20,7 @@ F_LOW = 30.0
 
 
 class BankSize(NamedTuple):
-    templates: int
+    templates: int | None  # scattered at random; None for as many as `rpstream bank` places
     mass1: tuple[float, float]
     mass2: tuple[float, float]
     seconds: int
@@ -29,7 +29,7 @@ class BankSize(NamedTuple):
 
 QUICK_BANK = BankSize(200, (7, 15), (7, 15), 4)
 FIG_2_BANK = BankSize(4565, (2.5, 17.5), (2.5, 17.5), 32)
-FIG_S3_BANK = BankSize(581, (5, 15), (5, 15), 8)
+FIG_S3_BANK = BankSize(None, (5, 15), (5, 15), 8)
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Setup:
 
     def templates(self, size: BankSize) -> tuple[Bank, BlockMatrix]:
         """The user's bank, or else one of `size`, by falling chirp mass."""
-        bank = load_bank(self.bank, size.f_low, None) if self.bank else scattered_bank(size, self.seed)
+        bank = load_bank(self.bank, size.f_low, None) if self.bank else _made_bank(size, self.seed)
         bank = bank[np.argsort(-bank.chirp_mass)]
         return bank, design_matrix(bank, None if self.bank else size.seconds)
 
@@ -59,8 +59,13 @@ def design_matrix(bank: Bank, seconds: int | None) -> BlockMatrix:
     return real_matrix(bank, design_curve(CURVE), seconds)
 
 
-def scattered_bank(size: BankSize, seed: int) -> Bank:
-    """Templates without spin, scattered evenly in the chirp times τ0 and τ3 as a placed bank's nearly are."""
+def _made_bank(size: BankSize, seed: int) -> Bank:
+    """Templates without spin: placed, or scattered evenly in the chirp times τ0 and τ3 to get an exact number."""
+    if size.templates is None:
+        from rpstream.bank.placement import place_bank  # Slow to import.
+
+        placed = place_bank(size.mass1, size.mass2, psd=design_curve(CURVE), f_low=size.f_low, seed=seed)
+        return placed.resolved(size.f_low)
     rng = np.random.default_rng(seed)
     mass1, mass2 = (rng.uniform(*masses, 200 * size.templates) for masses in (size.mass1, size.mass2))
     total = mass1 + mass2

@@ -15,7 +15,7 @@ SNR = 8
 
 def run(setup: Setup) -> Result:
     bank, blocks = setup.templates(FIG_S3_BANK if setup.full else QUICK_BANK)
-    rank, count = (200, 500) if setup.full else (56, 50)
+    rank, count = (200, 500) if setup.full else (70, 50)
     matrix, rng = np.asarray(blocks), np.random.default_rng([setup.seed, 1])
     coefficients, surrogates = randomized_qb(matrix, rank=rank, seed=setup.seed)
     bound = loss_bound(surrogates, len(matrix))
