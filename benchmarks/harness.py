@@ -33,6 +33,17 @@ def machine() -> str:
     return f"{name}, {os.cpu_count()} cores, {instruction_set()} loops"
 
 
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """Processes started meanwhile inherit it."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
 def noise(seconds: int, rate: int = 16384, seed: int = 0, ifo: str = "H1") -> ColouredNoise:
     return ColouredNoise(design_curve(CURVE), START * rate, (START + seconds) * rate, ifo, rate, seed)
 
@@ -57,20 +68,27 @@ def factorize(bank: Path, output: Path, *flags: str) -> dict[str, Any]:
     return result | {"cpu": cpu, "wall": time.monotonic() - began}
 
 
+def endpoint(folder: Path) -> str:
+    return f"ipc://{folder}/socket"
+
+
+def run_command(folder: Path, frames: Path, factors: Path, settings: str) -> list[str]:
+    """`rpstream run`, with its pipeline file, socket and records in `folder`."""
+    (folder / "pipeline.toml").write_text(f"version = 1\n{settings}")
+    paths = [folder / "pipeline.toml", "--frames", frames, "--factors", factors, "-o", folder / "records"]
+    publishing = ["--publish", endpoint(folder), "--wait-for-subscribers", "1"]
+    return [*RPSTREAM, "run", *map(str, paths), "--channel", CHANNEL, *publishing]
+
+
 @contextmanager
 def daemon(
     folder: Path, frames: Path, factors: Path, *flags: str, topics: tuple[str, ...] = ("status",), settings: str = ""
 ) -> Iterator[tuple[subprocess.Popen, Subscriber]]:
-    """`rpstream run` in another process, with a subscriber in this one."""
-    folder.mkdir(exist_ok=True)
-    endpoint = f"ipc://{folder}/socket"
-    (folder / "pipeline.toml").write_text(f"version = 1\n{settings}")
-    paths = ["--frames", frames, "--factors", factors, "-o", folder / "records", folder / "pipeline.toml"]
-    command = [*RPSTREAM, "run", *map(str, paths), "--channel", CHANNEL, "--publish", endpoint, *flags]
+    """The daemon in another process, with a subscriber in this one."""
     with (
-        Subscriber(endpoint, topics) as subscriber,
+        Subscriber(endpoint(folder), topics) as subscriber,
         (folder / "log").open("a") as log,
-        subprocess.Popen([*command, "--wait-for-subscribers", "1"], stdout=log, stderr=log) as process,
+        subprocess.Popen([*run_command(folder, frames, factors, settings), *flags], stdout=log, stderr=log) as process,
     ):
         try:
             yield process, subscriber

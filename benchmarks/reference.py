@@ -68,7 +68,7 @@ class Agreement:
     rms_difference: float
 
 
-def compare_peaks(direct: DirectFilter, bank: Bank, rows: NDArray, triggers: dict, threshold: float) -> Agreement:
+def compare_peaks(direct: DirectFilter, bank: Bank, rows: list[int], triggers: dict, threshold: float) -> Agreement:
     """How many of the direct filter's peaks above `threshold` have a trigger within WINDOW."""
     counts, differences = [], []
     for row in rows:

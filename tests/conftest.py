@@ -18,3 +18,22 @@ def data():
     if not folder.is_dir():
         pytest.skip("no real data: set RPSTREAM_TEST_DATA to its folder")
     return folder.resolve()
+
+
+@pytest.fixture(scope="session")
+def heavy():
+    """Factors of 300 black-hole templates from 25 Hz. Rows 0 and 1 are 35 + 35 and 36 + 29 without spin."""
+    from support import factors_of, random_bank
+
+    bank = random_bank(300, (10, 45), (8, 40), spin=0.3)
+    bank.mass1[:2], bank.mass2[:2], bank.spin1z[:2], bank.spin2z[:2] = [35, 36], [35, 29], 0, 0
+    return factors_of(bank)
+
+
+@pytest.fixture(scope="session")
+def heavy_file(heavy, tmp_path_factory):
+    from rpstream.io.factor_file import write_factors
+
+    path = tmp_path_factory.mktemp("factors") / "heavy.h5"
+    write_factors(path, heavy.bank, heavy.psd, heavy.recipe, heavy.groups)
+    return path

@@ -10,7 +10,7 @@ import click
 
 from rpstream.errors import RpstreamError
 
-COMMANDS = ("demo", "bank", "factorize", "replay", "run", "play", "subscribe", "watch", "keys")
+COMMANDS = ("demo", "bank", "factorize", "replay", "run", "play", "subscribe", "watch", "lane", "report", "study", "keys")
 
 
 class _Commands(click.Group):

@@ -104,6 +104,7 @@ class Peaks(Buffer):
     triggers: dict[str, NDArray]
     dropped: int
     contenders: dict[str, NDArray]  # the triggers that might become events, with their SNR series
+    blind: dict[str, Any] | None = None  # the lane and its templates, if it searched nothing
 
 
 @dataclass(frozen=True, kw_only=True)

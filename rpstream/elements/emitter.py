@@ -112,12 +112,16 @@ class Emitter(Element):
         span = {"start_ns": to_ns(start), "stop_ns": to_ns(stop)}
         searched = [[to_ns(first), to_ns(last)] for first, last, _ in complement(gaps, start, stop)]
         yield _message(coverage, "triggers", {**span, "searched": searched, "dropped": dropped, **triggers})
+        blind = sorted((share.blind for share in shares if share.blind), key=lambda lane: lane["lane"])
         status = {
             **span,
             "searched": searched,
             "gaps": [[to_ns(first), to_ns(last), reason] for first, last, reason in gaps],
             "triggers": len(rows),
             "triggers_dropped": dropped,
+            "blind": blind,
+            "blind_share": sum(lane["templates"] for lane in blind) / len(self.bank),
+            "alarms": coverage.status["alarms"] + [f"lane {lane['lane']} is lost" for lane in blind],
         }
         yield _message(coverage, "status", coverage.status | status)
 

@@ -117,13 +117,14 @@ class FrameSource(Source):
         start, stop = self._cursor * RATE, frame.stop * RATE
         gaps = clipped(_failures(self.state, frame, channels), start, stop) if self.state else []
         strain = channels.get(self.channel)
-        if gaps and not complement(gaps, start, stop):
+        rates = [self._rate] if self._rate else SAMPLE_RATES
+        if strain and not (_fills(strain, frame) and strain.sample_rate in rates):
+            cause = f"{frame.path}: the strain's start, length or rate of {strain.sample_rate:g} Hz is wrong"
+            yield from self._gap(frame.stop, "malformed frame", cause)
+        elif gaps and not complement(gaps, start, stop):
             yield from self._gap(frame.stop, gaps[0].label)
         elif strain is None:
             yield from self._gap(frame.stop, "no strain channel", _describe_channels(frame, self.channel))
-        elif not _fills(strain, frame) or strain.sample_rate not in ([self._rate] if self._rate else SAMPLE_RATES):
-            cause = f"{frame.path}: the strain's start, length or rate of {strain.sample_rate:g} Hz is wrong"
-            yield from self._gap(frame.stop, "malformed frame", cause)
         else:
             self._rate, self._complaint = round(strain.sample_rate), ""
             for flag, rule in self.vetoes.items():

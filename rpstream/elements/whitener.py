@@ -75,7 +75,9 @@ class Whitener(Element):
         if self._ifo and self._reported is not None:
             end = self._timeline.stop
             for buffer in self._add_gap(-(-(end + DELAY) // self._stride) * self._stride, "after the data", False):
-                yield replace(buffer, stop=min(buffer.stop, end)) if isinstance(buffer, Coverage) else buffer
+                if isinstance(buffer, Coverage) and buffer.stop >= end:
+                    buffer = replace(buffer, stop=end, status=buffer.status | {"state": "stopped"})
+                yield buffer
 
     def _begin(self, first: Buffer) -> None:
         self._ifo = first.ifo

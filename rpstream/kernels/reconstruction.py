@@ -114,11 +114,11 @@ def _peak_positions(snr: NDArray[np.complex128], threshold: float) -> Iterator[i
     power = np.abs(snr) ** 2
     near = np.arange(MARGIN - PEAK_WINDOW, len(snr) - MARGIN + PEAK_WINDOW)
     is_crest = (power[near] > power[near - 1]) & (power[near] >= power[near + 1])
-    crests = near[is_crest & (power[near] > 0.6 * threshold**2)]
+    crests = near[is_crest & (power[near] > 0.4 * threshold**2)]
     summits = np.array([_climb(snr, _climb(snr, one * PHASES, PHASES // 2, 7), PHASES // 8, 1) for one in crests], int)
     heights = np.abs(_interpolate(snr, summits)) ** 2
     for number, (crest, height) in enumerate(zip(crests, heights, strict=True)):
-        rivals = (np.abs(crests - crest) <= PEAK_WINDOW) & ((power[crests] >= LEAST_SHARE * height) | (crests == crest))
+        rivals = (np.abs(crests - crest) <= PEAK_WINDOW) & (power[crests] >= LEAST_SHARE * power[crest])
         if (
             MARGIN <= crest < len(snr) - MARGIN
             and height >= threshold**2

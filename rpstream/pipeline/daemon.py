@@ -23,6 +23,7 @@ from rpstream.noise.spans import NS_PER_SECOND, from_ns
 from rpstream.pipeline.assembly import assemble, configured_psd
 from rpstream.pipeline.monitoring import Monitor
 from rpstream.pipeline.records import Records, open_journal
+from rpstream.pipeline.remote import with_remote_lanes
 from rpstream.pipeline.replay import open_publisher, with_lag
 from rpstream.pipeline.settings import Settings
 from rpstream.stream import wire
@@ -53,7 +54,7 @@ class Daemon:
         directory = output.directory or Path(f"rpstream-{self.ifo}")
         journal = open_journal(directory, stack)
         self._records = Records(directory, journal, self.factors, self.ifo, output.roll)
-        self._nodes = self._assemble(source)
+        self._nodes = with_remote_lanes(self._assemble(source), settings, self.factors, stack)
         self._last_event_ns = _last_event_ns(journal)
         self._publisher = open_publisher(output, journal, stack, lossless=False, end="stopped")
         stack.callback(lambda: self._records.close(not self._publisher.held))
@@ -80,7 +81,7 @@ class Daemon:
                 "drift": 0.0,
                 "refreshing": False,
             },
-            **{"alarms": [], "frames_ignored": 0, "lag": None, **_NOTHING_SEARCHED},
+            **{"alarms": [], "frames_ignored": 0, "blind": [], "blind_share": 0.0, "lag": None, **_NOTHING_SEARCHED},
         }
 
     def run(self, stopping: Event) -> Generator[dict[str, Any]]:

@@ -28,6 +28,7 @@ _GAUGES = {
     "lag": ("lag_seconds", "Seconds from a frame's arrival to the publication of its triggers"),
     "range_mpc": ("range_mpc", "Sky-averaged range for a 1.4 + 1.4 binary"),
     "drift": ("drift", "Share of SNR that the factors in use lose to the present noise"),
+    "blind_share": ("blind_share", "Share of the bank whose lanes are lost"),
     "factor_epoch": ("factor_epoch", "Number of the factors in use"),
     "frames_ignored": ("frames_ignored", "Frames that were old, repeated or misdated"),
     "messages_dropped": ("messages_dropped", "Malformed or oversized messages"),

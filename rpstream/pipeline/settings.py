@@ -32,6 +32,7 @@ class Vector(Table):
 
 class Source(Table):
     frames: FilePath | None = None
+    arrakis: str | None = None
     channel: str | None = None
     pattern: str = "*.gwf"
     timeout: float = Field(default=10, gt=0)
@@ -103,6 +104,13 @@ class Placement(Table):
     emitter: Process = "main"
 
 
+class Remote(Table):
+    lanes: int = Field(ge=1)
+    listen: str
+    timeout: float = Field(default=5, gt=0)
+    wait: float = Field(default=30, ge=0, le=1e6)
+
+
 class Settings(Table):
     version: Literal[1] = 1
     factors: FilePath | None = None
@@ -116,6 +124,7 @@ class Settings(Table):
     emitter: Emitter = Emitter()
     output: Output = Output()
     placement: Placement = Placement()
+    remote: Remote | None = None
 
     @field_validator("stride")
     @classmethod

@@ -1,6 +1,6 @@
 """What elements are, and what passes between them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from threading import Event
 from typing import Any, ClassVar
@@ -61,3 +61,12 @@ class Source:
     def buffers(self, finishing: Event) -> Iterator[Buffer]:
         """Yield buffers until there are no more, or until `finishing` is set."""
         raise NotImplementedError
+
+
+def through(elements: Sequence[Element], buffers: Iterable[Buffer]) -> Iterator[Buffer]:
+    """Pass buffers down a run of elements in this thread, with no sockets between them."""
+    for buffer in buffers:
+        if elements:
+            yield from through(elements[1:], elements[0].process(buffer))
+        else:
+            yield buffer

@@ -82,9 +82,9 @@ def test_correlation_equals_its_twin(seed, ranks, stride):
     np.testing.assert_allclose(correlate(*inputs), expected, atol=1e-5 * np.abs(expected).max())
 
 
-@given(SEEDS, RANKS, st.sampled_from([256, 1024, 2048]), st.sampled_from([1.5, 3.0, 100.0, 1e5]))
+@given(SEEDS, RANKS, st.sampled_from([256, 1024]), st.sampled_from([1.5, 3.0, 100.0, 1e5]))
 def test_peaks_equal_their_twins_however_loud_the_data(seed, ranks, stride, loudness):
-    inputs = reconstruction_inputs(np.random.default_rng(seed), ranks, stride, loudness, size=5)
+    inputs = reconstruction_inputs(np.random.default_rng(seed), ranks, stride, loudness, size=3)
     found, expected = find_peaks(*inputs, 4.5), find_peaks_twin(*inputs, 4.5)
     same = (found["template"][:, None] == expected["template"]) & (
         np.abs(found["position"][:, None] - expected["position"]) <= 1

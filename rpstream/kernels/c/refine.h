@@ -1,6 +1,6 @@
 /* One template's SNR series in float32, computed only where it is looked at, and its peaks. */
 
-static const float LEAST_SHARE = 0.75f; /* of its summit's power that the sample on a crest is taken to have */
+static const float LEAST_SHARE = 0.75f; /* a crest with less of another's power cannot have the higher summit */
 
 typedef struct {
     const cfloats *samples; /* [block][row] of the group */
@@ -80,7 +80,7 @@ INLINE int any_above(const float *power, size_t sample, size_t reach, float heig
 /* Whether another crest within the window has a higher summit. Of equal ones, the first wins. */
 TARGET static int is_outdone(const Snr *snr, size_t sample, float height) {
     for (size_t other = sample - PEAK_WINDOW; other <= sample + PEAK_WINDOW; other++)
-        if (snr->power[other] >= LEAST_SHARE * height && other != sample && is_crest(snr->power, other)) {
+        if (snr->power[other] >= LEAST_SHARE * snr->power[sample] && other != sample && is_crest(snr->power, other)) {
             float rival = power_of(interpolate(snr, summit(snr, other)));
             if (rival > height || (rival == height && other < sample)) return 1;
         }

@@ -1,0 +1,36 @@
+VENV ?= .venv
+PYTHON ?= python3
+BIN = $(VENV)/bin
+C_SOURCES = $(wildcard rpstream/kernels/c/*)
+
+.PHONY: demo install test lint sanitize packaging
+
+demo: install
+	$(BIN)/rpstream demo
+
+install: $(VENV)/installed
+
+test: $(VENV)/installed-dev
+	$(BIN)/pytest -q -n auto --dist worksteal
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+sanitize: $(VENV)/installed-dev
+	sh tests/sanitize.sh $(BIN)/python
+
+packaging: $(VENV)/installed-dev
+	sh tests/packaging.sh $(abspath $(BIN))/python
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml $(C_SOURCES) | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed-dev: pyproject.toml $(C_SOURCES) | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@ $(VENV)/installed

@@ -1,0 +1,18 @@
+# From the top of the repository: docker build -f docker/Dockerfile -t rpstream .
+FROM python:3.11-bookworm AS build
+COPY pyproject.toml README.md LICENSE /source/
+COPY rpstream /source/rpstream
+RUN python -m venv /opt/rpstream && /opt/rpstream/bin/pip install --no-cache-dir /source
+
+FROM python:3.11-slim-bookworm
+COPY --from=build /opt/rpstream /opt/rpstream
+COPY docker/pipeline.toml docker/cluster.toml /etc/rpstream/
+RUN useradd --create-home --uid 10001 rpstream && install -d -o rpstream /data
+ENV PATH=/opt/rpstream/bin:$PATH
+USER rpstream
+WORKDIR /data
+# Healthy means searching, with no alarm. The first PSD takes about half a minute.
+HEALTHCHECK --interval=10s --start-period=120s \
+    CMD ["python", "-c", "import http.client as h; c = h.HTTPConnection('127.0.0.1', 9555); c.request('GET', '/health'); exit(c.getresponse().status != 200)"]
+ENTRYPOINT ["rpstream"]
+CMD ["run", "/etc/rpstream/pipeline.toml"]

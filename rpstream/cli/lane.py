@@ -1,0 +1,24 @@
+from pathlib import Path
+
+import click
+
+from rpstream.cli import options
+from rpstream.cli.run import stop_on_signals
+
+
+@click.command("lane")
+@click.argument("endpoint")
+@click.option("--number", type=click.IntRange(1, 64), metavar="N", default=1, help="Which remote lane.  [default: 1]")
+@options.security
+def command(endpoint: str, number: int, keys: Path | None, allow_insecure: bool | None) -> None:
+    """Search a share of the bank for a daemon on another host.
+
+    ENDPOINT is that host and the port of its `remote.listen` key. The lane needs no other file than its keys.
+    """
+    stopping = stop_on_signals()
+
+    from rpstream.pipeline.remote import RemoteLane, lane_endpoint
+    from rpstream.stream.link import serve
+    from rpstream.stream.security import Security
+
+    serve(lane_endpoint(endpoint, number), Security(keys, bool(allow_insecure)), RemoteLane().reply, stopping)

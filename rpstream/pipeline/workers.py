@@ -1,0 +1,122 @@
+"""Run jobs in order on this machine's cores or on a Dask cluster, keeping what is finished."""
+
+import logging
+import multiprocessing
+import os
+import signal
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any
+
+from rpstream.elements.buffers import Peaks
+from rpstream.errors import InputError, RpstreamError
+from rpstream.factors.model import Group
+from rpstream.factors.nodes import Tracks
+from rpstream.io.pieces import Pieces, fingerprint
+from rpstream.stream import wire
+
+log = logging.getLogger(__name__)
+
+_CONNECT_TIMEOUT = 10
+_RESULT_TYPES = {kind.__name__: kind for kind in (Group, Tracks, Peaks)}
+
+
+@dataclass(frozen=True)
+class Workers:
+    submit: Callable[..., Any]  # returns a future
+    count: Callable[[], int]
+    pieces: Pieces
+
+    def start(self, key: str, function: Callable, *arguments: object) -> Callable[[], Any]:
+        """Begin a job, unless its result is kept under `key`. Returns what waits for the result."""
+        if frames := self.pieces.get(key):
+            return lambda: _restored(wire.decode(frames)["result"])
+        future = self.submit(function, *arguments)
+
+        def collect() -> Any:
+            result = future.result()
+            if self.pieces.folder:
+                self.pieces.put(key, wire.encode({"result": _flattened(result)}))
+            return result
+
+        return collect
+
+    def map(self, function: Callable, jobs: Iterable) -> Iterator[Any]:
+        """In order, with only a few jobs for each worker in memory at a time."""
+        running: deque[Callable[[], Any]] = deque()
+        shared = fingerprint(function) if self.pieces.folder else ""
+        for job in jobs:
+            running.append(self.start(shared and fingerprint(shared, job), function, job))
+            if len(running) >= 4 * self.count():
+                yield running.popleft()()
+        while running:
+            yield running.popleft()()
+
+
+@contextmanager
+def local_workers(count: int, pieces: Pieces) -> Iterator[Workers]:
+    if count == 1:
+        yield Workers(_run_now, lambda: 0, pieces)
+        return
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _serve_only_the_parent)
+    try:
+        yield Workers(pool.submit, lambda: count, pieces)
+    except BrokenProcessPool:
+        raise RpstreamError("a worker process died; it may have run out of memory") from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def dask_workers(address: str, pieces: Pieces) -> Iterator[Workers]:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("--scheduler needs Dask: install rpstream with its `dask` extra") from None
+
+    with ExitStack() as stack:
+        try:
+            client = stack.enter_context(distributed.Client(address, timeout=_CONNECT_TIMEOUT, set_as_default=False))
+        except (OSError, ValueError, RuntimeError) as error:
+            raise InputError(f"--scheduler {address}: cannot connect: {error}") from None
+        count = max(1, sum(client.nthreads().values()))
+        if not client.nthreads():
+            log.info("waiting for workers to join %s", address)
+        try:
+            # Workers may join while the job runs, so a few more jobs than they can take are queued.
+            yield Workers(lambda *job: client.submit(*job, pure=False), lambda: count + 4, pieces)
+        except (distributed.KilledWorker, distributed.CancelledError, distributed.comm.CommClosedError) as error:
+            raise RpstreamError(f"--scheduler {address}: the job was lost: {type(error).__name__}") from None
+
+
+def _run_now(function: Callable, *arguments: object) -> Future:
+    future: Future = Future()
+    future.set_result(function(*arguments))
+    return future
+
+
+def _serve_only_the_parent() -> None:
+    def exit_with_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=exit_with_parent, daemon=True).start()
+
+
+def _flattened(value: Any) -> Any:
+    if is_dataclass(value):
+        return {"class": type(value).__name__, **{f.name: _flattened(getattr(value, f.name)) for f in fields(value)}}
+    return [_flattened(item) for item in value] if isinstance(value, list) else value
+
+
+def _restored(value: Any) -> Any:
+    if isinstance(value, dict) and "class" in value:
+        return _RESULT_TYPES[value.pop("class")](**{name: _restored(item) for name, item in value.items()})
+    return [_restored(item) for item in value] if isinstance(value, list) else value
