@@ -18,25 +18,34 @@ from rpstream.cli import options
 @click.option("--metrics", metavar="[HOST:]PORT", help="Serve /metrics and /health here.")
 @options.as_json
 def command(pipeline: Path | None, output: Path | None, as_json: bool, **values: Any) -> None:
-    """Search live frames until SIGTERM or Ctrl-C. A restart resumes where the last run ended."""
+    """Search live frames until SIGTERM or Ctrl-C. A restart resumes where the last run ended.
+
+    A pipeline file with [detectors] tables runs a network, and reports its candidates.
+    """
     stopping = stop_on_signals()
 
     from rpstream.cli.printing import print_json, summary
-    from rpstream.pipeline.loading import load_settings
+    from rpstream.network.settings import load_network
 
-    settings = load_settings(pipeline, options.take_setting_flags(values) | {"output.directory": ("--output", output)})
-
-    from rpstream.pipeline.daemon import Daemon
-
-    shown = None
+    loaded = load_network(pipeline, options.take_setting_flags(values) | {"output.directory": ("--output", output)})
+    shown: dict[str, object] = {}
     with ExitStack() as stack:
-        for message in stack.enter_context(closing(Daemon(settings, stack).run(stopping))):
+        if loaded.detectors:
+            from rpstream.network.live import LiveNetwork
+
+            messages = LiveNetwork(loaded, stack).run(stopping)
+        else:
+            from rpstream.pipeline.daemon import Daemon
+
+            messages = Daemon(loaded.shared, stack).run(stopping)
+        for message in stack.enter_context(closing(messages)):
             if message["type"] == "status" and not as_json:
                 # Only changes are worth a line of the log.
-                previous, shown = shown, (message["state"], message["factor_epoch"], message["alarms"])
-                if shown != previous:
+                state = message["state"], message["factor_epoch"], message["alarms"]
+                if shown.get(message["ifo"]) != state:
+                    shown[message["ifo"]] = state
                     print(summary(message), flush=True)
-            elif message["type"] in ("event", "status"):
+            elif message["type"] in ("event", "candidate", "status"):
                 print_json(message) if as_json else print(summary(message), flush=True)
 
 

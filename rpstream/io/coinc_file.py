@@ -1,5 +1,6 @@
 """A candidate as the LIGO_LW coinc file that GraceDB and BAYESTAR take."""
 
+import cmath
 import math
 from collections.abc import Mapping
 from importlib.metadata import version
@@ -69,10 +70,12 @@ def write_coinc(path: Path, candidate: Mapping[str, Any], psds: Mapping[str, Psd
 
 def _measured(detector: Mapping[str, Any]) -> dict[str, Any]:
     if not detector["triggered"]:
-        # The peak may be noise, so the row only dates the middle of the series.
+        # A row must describe the middle of its series, which is not put on a peak that may be noise.
         series = detector["snr_series"]
-        middle_ns = series["start_ns"] + len(series["values"]) // 2 * 10**9 // series["rate"]
-        return {"end_time": middle_ns // 10**9, "end_time_ns": middle_ns % 10**9, "sigmasq": detector["sigmasq"]}
+        middle = len(series["values"]) // 2
+        second, rest = divmod(series["start_ns"] + middle * 10**9 // series["rate"], 10**9)
+        snr, phase = cmath.polar(series["values"][middle])
+        return {"end_time": second, "end_time_ns": rest, "snr": snr, "coa_phase": phase, "sigmasq": detector["sigmasq"]}
     return {
         **{name: detector[name] for name in ("end_time", "end_time_ns", "snr", "coa_phase", "chisq", "sigmasq")},
         "chisq_dof": CHISQ_DOF,

@@ -26,7 +26,6 @@ from rpstream.noise.timeline import CELL
 _BATCH_NS = 8 * NS_PER_SECOND  # Slides are made this much at a time.
 _SLOT_NS = NS_PER_SECOND // 16
 _STRAY_NS = to_ns(2 * CELL)  # A trigger may lie this far outside its message's span.
-_USEFUL_LIMIT = 0.01  # Hz. Outranking less background than this says nothing.
 _BEYOND_CHANCE = 6.0  # A reweighted SNR that noise next to a glitch hardly ever has.
 
 
@@ -84,7 +83,7 @@ class Network:
         """Pairs whose later trigger lies in this span, and loud triggers alone."""
         near = {ifo: stretch.triggers for ifo, stretch in self._fresh(start_ns - SLIDE_NS // 2, stop_ns).items()}
         for ifo, triggers in near.items():
-            loud = (triggers["reweighted_snr"] >= self._settings.loud_snr) & (triggers["time_ns"] >= start_ns)
+            loud = (triggers["strength"] >= self._settings.loud_snr) & (triggers["time_ns"] >= start_ns)
             if loud.any():
                 yield from _slot_winners({ifo: triggers}, self._ranking.of_singles(triggers), loud)
         for first, second in combinations([ifo for ifo in near if len(near[ifo]["snr"])], 2):
@@ -105,19 +104,19 @@ class Network:
         settings, statistic, own = self._settings, contender.statistic, "".join(contender.triggers)
         observing = sorted({*self.observing(contender.time_ns), *contender.triggers})
         rivals = ["".join(ifos) for ifos in combinations(observing, len(contender.triggers))]
-        loud = contender.network("reweighted_snr") >= settings.loud_snr
+        loud = contender.network("strength") >= settings.loud_snr
         far, is_limit = self.background.far(statistic, own, rivals)
         if not (loud or is_limit or far <= 2 * settings.max_far):
             return None
         # Its own triggers are slid too, so that a first glitch cannot pass for something unheard of.
         far, is_limit = self.background.far(statistic, own, rivals, self._tallies(self._unslid(self.done_ns)))
-        if not (loud or far <= settings.max_far or (is_limit and far <= _USEFUL_LIMIT)):
+        if not (loud or far <= settings.max_far):
             return None
         if len(contender.triggers) == 1:
             self.background.add(self.done_ns, {own: Tally.of(0, [statistic])})
         else:
             contender = self._joined_by_others(contender)
-            sure = [one for one in contender.triggers.values() if one["reweighted_snr"] >= _BEYOND_CHANCE]
+            sure = [one for one in contender.triggers.values() if one["strength"] >= _BEYOND_CHANCE]
             if len(sure) >= 2 and (is_limit or far <= settings.max_far):
                 self._signals.append(contender.time_ns)
         follow_ups = {ifo: self.detectors[ifo].follow_up for ifo in sorted({*observing, *contender.triggers})}
@@ -132,7 +131,7 @@ class Network:
                 window_ns = self._ranking.windows_ns(ifo, other, np.array(contender.row))
                 fits &= np.abs(triggers["time_ns"] - member["time_ns"]) <= window_ns
             if fits.any():
-                members[ifo] = _trigger(triggers, np.argmax(fits * triggers["reweighted_snr"]))
+                members[ifo] = _trigger(triggers, np.argmax(fits * triggers["strength"]))
         return replace(contender, triggers=members)
 
     def _unslid(self, stop_ns: int) -> dict[str, Stretch]:

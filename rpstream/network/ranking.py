@@ -9,6 +9,7 @@ from rpstream.elements.triggers import Columns
 from rpstream.factors.model import Factors
 from rpstream.factors.nodes import NodeWeights
 from rpstream.network.consistency import Band, log_odds
+from rpstream.network.unrest import gaussian_rate
 
 _GAUSSIAN_UP_TO = 7.0  # Real noise has an exponential tail beyond this reweighted SNR.
 _PRIOR_COUNT = 20.0  # A template is taken for an average one until it has about this many triggers.
@@ -34,11 +35,13 @@ class Ranking:
     def __init__(self, factors: Factors) -> None:
         self._sigmas = np.empty(len(factors.bank), np.float32)
         self._band_numbers = np.empty(len(factors.bank), np.int16)
+        self.gaussian_rate = 0.0  # triggers a second
         weights, numbers = NodeWeights(factors.psd, factors.recipe.f_high), dict[Band, int]()
         for group in factors.groups:
             power = group.power * weights.at(group.nodes)
             centre = np.average(group.nodes, weights=power)
             width = np.sqrt(np.average((group.nodes - centre) ** 2, weights=power))
+            self.gaussian_rate += gaussian_rate(width) * len(group.sigmas)
             # Rounded to half octaves, so that a bank needs only a few tables.
             band = Band(*(2 ** (round(2 * math.log2(max(hertz, 1))) / 2) for hertz in (centre, width)))
             self._band_numbers[group.template_ids] = numbers.setdefault(band, len(numbers))
@@ -49,21 +52,26 @@ class Ranking:
         """How far apart two detectors' triggers of these templates may be."""
         return np.array([round(1e9 * band.window(first, second)) for band in self._bands])[self._band_numbers[rows]]
 
-    def annotated(self, triggers: Columns, rates: NoiseRates) -> Columns:
-        """Add each trigger's `rarity` in noise, and its detector's `reach` compared with the factors' PSD."""
-        rows, snr = triggers["template_id"], triggers["reweighted_snr"]
-        core = np.minimum(snr, _GAUSSIAN_UP_TO)
-        rarity = core * (snr - core / 2) - rates.log_excess(rows)
-        return triggers | {"rarity": rarity, "reach": np.sqrt(triggers["sigmasq"]) / self._sigmas[rows]}
+    def annotated(self, triggers: Columns, rates: NoiseRates, inflation: float) -> Columns:
+        """Add the columns that triggers are ranked by."""
+        rows, strength = triggers["template_id"], triggers["reweighted_snr"] / inflation
+        core, reach = np.minimum(strength, _GAUSSIAN_UP_TO), np.sqrt(triggers["sigmasq"]) / self._sigmas[rows]
+        return triggers | {
+            "strength": strength,  # the reweighted SNR, allowing for unrest
+            "rarity": core * (strength - core / 2) - rates.log_excess(rows),  # -ln of its density in noise
+            "reach": reach / inflation,  # the detector's, over that of the factors' PSD
+            "amplitude": triggers["snr"] / reach,
+        }
 
     def of_singles(self, triggers: Columns) -> NDArray:
         return triggers["rarity"] + 3 * np.log(triggers["reach"])
 
     def of_pairs(self, ifos: tuple[str, str], first: Columns, second: Columns, delay_ns: NDArray) -> NDArray:
         """Row by row. `delay_ns` is what remains of the difference in time after any slide."""
-        amplitudes = first["snr"] / first["reach"], second["snr"] / second["reach"]
+        amplitudes = first["amplitude"], second["amplitude"]
+        snr = np.hypot(amplitudes[0] * first["reach"], amplitudes[1] * second["reach"])
         # Sources uniform in volume have the density amplitude⁻⁵ in the plane of the two amplitudes.
-        volume = 5 * np.log(np.hypot(first["snr"], second["snr"]) / np.hypot(*amplitudes))
+        volume = 5 * np.log(snr / np.hypot(*amplitudes))
         statistic = first["rarity"] + second["rarity"] + volume - np.log(first["reach"] * second["reach"])
         phase, angle = second["coa_phase"] - first["coa_phase"], np.arctan2(amplitudes[1], amplitudes[0])
         numbers = self._band_numbers[first["template_id"]]

@@ -16,9 +16,9 @@ LONGEST_SLIDE_NS = 128 * 10**9
 FOR_EVER = 2**62
 
 _MOST_PAIRS = 4_000_000
-_RANKED_BY = ("time_ns", "template_id", "snr", "coa_phase", "rarity", "reach")
-
-_NOTHING = NO_TRIGGERS | {"flags": np.empty(0, np.uint8)} | dict.fromkeys(("rarity", "reach"), NO_TRIGGERS["snr"])
+_RANKED_BY = ("time_ns", "template_id", "amplitude", "coa_phase", "rarity", "reach")
+_ADDED = ("strength", "rarity", "reach", "amplitude")
+_NOTHING = NO_TRIGGERS | {"flags": np.empty(0, np.uint8)} | dict.fromkeys(_ADDED, NO_TRIGGERS["snr"])
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,7 @@ class Stretch:
         return Stretch(_NOTHING, segmentlist())
 
     def __add__(self, later: "Stretch") -> "Stretch":
-        parts = [self.triggers, later.triggers]
-        return Stretch(joined(sorted(parts, key=len)), self.searched | later.searched)
+        return Stretch(joined([self.triggers, later.triggers]), self.searched | later.searched)
 
     def within(self, start_ns: int, stop_ns: int) -> "Stretch":
         times = self.triggers["time_ns"]
