@@ -1,0 +1,98 @@
+"""The fields of stored messages that a report uses, checked as they are read."""
+
+from typing import Annotated
+
+from pydantic import BaseModel, Field
+
+Number = Annotated[float, Field(gt=-1e12, lt=1e12)]
+Positive = Annotated[float, Field(gt=0, lt=1e12)]
+Nanoseconds = Annotated[int, Field(ge=0, lt=2**62)]
+Ifo = Annotated[str, Field(pattern=r"^\w{1,8}$")]
+
+
+class Timed(BaseModel):
+    end_time: int = Field(ge=0, lt=2**32)
+    end_time_ns: int = Field(ge=0, lt=10**9)
+
+    @property
+    def time(self) -> float:
+        return self.end_time + self.end_time_ns / 1e9
+
+    @property
+    def gps(self) -> str:
+        """Cut, not rounded, to agree with what the commands print."""
+        return f"{self.end_time}.{self.end_time_ns:09d}"[:-5]
+
+
+class SnrSeries(BaseModel):
+    start_ns: Nanoseconds
+    rate: float = Field(ge=1)
+    values: list[tuple[Number | None, Number | None]]
+
+
+class Sighting(Timed):
+    snr: Number
+    chisq: Number | None = None
+    snr_series: SnrSeries | None = None
+
+
+class Match(Timed):
+    snr: Number
+    template_id: int
+    mass1: Positive
+    mass2: Positive
+    flags: list[str]
+
+
+class Event(Match, Sighting):
+    ifo: Ifo
+    reweighted_snr: Number
+
+    @property
+    def detectors(self) -> dict[str, Sighting]:
+        return {self.ifo: self}
+
+
+class Candidate(Match):
+    ifos: list[Ifo]
+    statistic: Number
+    far: Number
+    far_is_limit: bool
+    single_detector: bool
+    detectors: dict[Ifo, Sighting]
+
+
+class Injection(Timed):
+    mass1: Number
+    mass2: Number
+    distance: Number | None
+    optimal_snr: Number | None
+    recovered_snr: Number | None
+    found: bool
+    searched: bool
+
+
+class Sensitivity(BaseModel):
+    sensitive_distance: Number | None
+
+
+class Status(BaseModel):
+    ifo: Ifo
+    factor_epoch: int
+    start_ns: Nanoseconds
+    stop_ns: Nanoseconds
+    searched: list[tuple[Nanoseconds, Nanoseconds]]
+    gaps: list[tuple[Nanoseconds, Nanoseconds, str]]
+    gates: list[tuple[Nanoseconds, Nanoseconds]]
+    range_mpc: float | None
+    lag: float | None = None
+    alarms: list[str]
+
+
+class Spectrum(BaseModel):
+    ifo: Ifo
+    factor_epoch: int
+    f_low: Positive
+    f_high: Positive
+    frequencies: list[Number]
+    values: list[float | None]

@@ -1,0 +1,71 @@
+"""Lay a run's summary out as one HTML file."""
+
+from collections.abc import Iterator, Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from rpstream.io.atomic import atomic_path, require_distinct, require_writable
+from rpstream.report import close_ups, plots
+from rpstream.report.drawing import colour, drawn
+from rpstream.report.messages import Candidate, Event
+from rpstream.report.summary import Summary
+
+CLOSE_UPS = 3
+
+_UNITS = {"years": 31_557_600, "days": 86_400, "h": 3600, "min": 60}
+
+
+def write_report(paths: Sequence[Path], output: Path) -> None:
+    require_writable(output)
+    run = Summary(paths)
+    require_distinct(output, run.files)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters.update(duration=duration, colour=colour)
+    template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
+    page = template.render(run=run, figures=_figures(run), close_ups=list(_close_ups(run)))
+    with atomic_path(output) as partial:
+        partial.write_text(page, "utf-8", "replace")
+
+
+def duration(seconds: float) -> str:
+    """
+    >>> duration(31.5), duration(9000)
+    ('31.5 s', '2.5 h')
+    """
+    unit = next((unit for unit, length in _UNITS.items() if seconds >= 2 * length), "s")
+    return f"{seconds / _UNITS.get(unit, 1):.3g} {unit}"
+
+
+def _figures(run: Summary) -> dict[str, Any]:
+    """A figure with nothing to show is false."""
+
+    def has(quantity: str) -> bool:
+        return any(getattr(detector, quantity).thinned().size for detector in run.detectors.values())
+
+    return {
+        "snr": has("snr_by_time") and drawn(plots.snr_by_time, run),
+        "chisq": has("chisq_by_snr") and drawn(plots.chisq_by_snr, run),
+        "spectra": any(detector.spectra for detector in run.detectors.values()) and drawn(plots.spectra, run),
+        "range": has("ranges") and drawn(plots.history, run, "ranges", "Range (Mpc)"),
+        "lag": has("lags") and drawn(plots.history, run, "lags", "Lag (s)"),
+        "injections": any(points.thinned().size for points in run.injected.values()) and drawn(plots.injections, run),
+    }
+
+
+def _close_ups(run: Summary) -> Iterator[dict[str, Any]]:
+    """The best candidates, and then the best events at other times."""
+    matches: list[Candidate | Event] = [*run.candidates.items, *run.events.items]
+    shown: list[float] = []
+    for match in matches:
+        if len(shown) < CLOSE_UPS and all(abs(match.time - time) > 1 for time in shown):
+            shown.append(match.time)
+            scans = {ifo: close_ups.q_scan(run, ifo, match) for ifo in sorted({*run.detectors, *match.detectors})}
+            yield {
+                "kind": type(match).__name__,
+                "match": match,
+                "scans": {ifo: scan and drawn(close_ups.energy, scan) for ifo, scan in scans.items()},
+                "series": drawn(close_ups.snr_series, match),
+            }
