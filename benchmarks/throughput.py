@@ -14,6 +14,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from collections import defaultdict
 from pathlib import Path
 
@@ -21,6 +22,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import accuracy
 import harness
+import kernels
 import numpy as np
 
 from rpstream.bank.waveforms import chirp_times
@@ -32,7 +34,7 @@ FIRST, LAST = 56, 184  # The seconds timed. The PSD is ready at 34.
 
 
 def time_chain(folder: Path, frames: Path, factors: Path, *flags: str) -> dict:
-    """CPU seconds for each second of data, by thread, and the peak memory."""
+    """CPU seconds for each second of data, by thread; wall seconds likewise; and the peak memory."""
     topics = ("status", "triggers", "event")
     with (
         tempfile.TemporaryDirectory(dir=folder) as scratch,
@@ -44,11 +46,12 @@ def time_chain(folder: Path, frames: Path, factors: Path, *flags: str) -> dict:
         for message in harness.messages(*running):
             now = message["stop_ns"] / 1e9 - harness.START if message["type"] == "status" else 0
             if not began and now > FIRST:
-                began = now, harness.cpu_by_thread(running[0].pid)
+                began = now, harness.cpu_by_thread(running[0].pid), time.monotonic()
             elif began and now > LAST:
                 used = harness.cpu_by_thread(running[0].pid) - began[1]
                 costs = {name: seconds / (now - began[0]) for name, seconds in used.items()}
-                return {"costs": costs, "memory": harness.memory(running[0].pid)}
+                wall = (time.monotonic() - began[2]) / (now - began[0])
+                return {"costs": costs, "wall": wall, "memory": harness.memory(running[0].pid)}
     raise AssertionError
 
 
@@ -56,17 +59,18 @@ def peer_commands(factors: Path, folder: Path, python: str | None, cache: Path) 
     bank = read_factors(factors).bank
     order = np.argsort(bank.chirp_mass)
 
-    def middle(count: int) -> Path:
-        write_bank(
-            path := folder / f"{factors.stem}-{count}.hdf", bank[order[max(0, (len(bank) - count) // 2) :][:count]], {}
-        )
+    def middle(count: int) -> np.ndarray:
+        return order[max(0, (len(bank) - count) // 2) :][:count]
+
+    def saved(rows: np.ndarray) -> Path:
+        write_bank(path := folder / f"{factors.stem}-{len(rows)}.hdf", bank[rows], {})
         return path
 
     # PyCBC's cost for a template does not depend on how many there are, and making long ones is slow.
-    few, duration = middle(60), chirp_times(bank)[order[len(bank) // 2]]
+    few, duration = saved(middle(500)[::8]), chirp_times(bank)[middle(500)].max()
     commands = {f"PyCBC Live, {chunk} s": [sys.executable, PEERS / "time_pycbc.py", few, chunk] for chunk in (1, 8)}
     if python:
-        commands["SGNL"] = [python, PEERS / "time_sgnl.py", middle(500), cache]
+        commands["SGNL"] = [python, PEERS / "time_sgnl.py", saved(middle(500)), cache]
         commands["matchedfilter"] = [python, PEERS / "time_matchedfilter.py", duration]
     return commands
 
@@ -101,6 +105,7 @@ def measure(bank: Path, folder: Path, options: argparse.Namespace) -> dict[str, 
             for name, command in peers.items():
                 rates[name] += filter(None, [time_peer(name, command)])
     if options.check:
+        print(f"  {kernels.describe(read_factors(factors))}")
         print(f"  {accuracy.check(read_factors(factors), options.check, options.stride)}", flush=True)
     return {name: statistics.median(values) for name, values in rates.items() if values}
 

@@ -4,13 +4,27 @@ import logging
 import os
 import sys
 import traceback
+from contextlib import suppress
 from importlib import import_module
 
 import click
 
 from rpstream.errors import RpstreamError
 
-COMMANDS = ("demo", "bank", "factorize", "replay", "run", "play", "subscribe", "watch", "lane", "report", "study", "keys")
+COMMANDS = (
+    "demo",
+    "bank",
+    "factorize",
+    "replay",
+    "run",
+    "play",
+    "subscribe",
+    "watch",
+    "lane",
+    "report",
+    "study",
+    "keys",
+)
 
 
 class _Commands(click.Group):
@@ -33,7 +47,8 @@ class _StandardError(logging.Handler):
     """Looks the stream up each time, as progress bars swap it."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(f"rpstream: {self.format(record)}", file=sys.stderr, flush=True)
+        with suppress(OSError):  # A full disk under the log must not stop a search.
+            print(f"rpstream: {self.format(record)}", file=sys.stderr, flush=True)
 
 
 def main() -> None:

@@ -41,6 +41,7 @@ class FrameSource(Source):
     resume: int = 0  # The GPS second to search from, if its frames are still there.
     _cursor: int = field(default=0, init=False)
     _search_from: int = field(default=0, init=False)
+    _lag_from: int = field(default=0, init=False)  # Frames before this were there at the start, and are no lag.
     _rate: int = field(default=0, init=False)
     _ignored: int = field(default=0, init=False)
     _complaint: str = field(default="", init=False)
@@ -81,7 +82,8 @@ class FrameSource(Source):
     def _choose_start(self) -> Iterator[Buffer]:
         waiting = self._frames.waiting
         recent = waiting[-1].start - self.max_lag / 2
-        self._search_from = max(self.resume, next(frame.start for frame in waiting if frame.start >= recent))
+        first_recent = next(frame.start for frame in waiting if frame.start >= recent)
+        self._search_from = self._lag_from = max(self.resume, first_recent)
         waiting[:] = [frame for frame in waiting if frame.stop > self._search_from - self.look_back]
         self._cursor = waiting[0].start
         if self.resume and self.resume < self._search_from:  # Account for the time since the last run.
@@ -92,7 +94,7 @@ class FrameSource(Source):
         """Deal with the oldest waiting frame, or wait a little for it."""
         waiting = self._frames.waiting
         frame = waiting[0]
-        if waiting[-1].start - max(frame.start, self._search_from) > self.max_lag + self.look_back * (not self._rate):
+        if waiting[-1].start - max(frame.start, self._lag_from) > self.max_lag:
             del waiting[:-1]
             yield from self._gap(waiting[0].start, "fell behind")
         elif frame.start > self._cursor:

@@ -65,10 +65,9 @@ class Farm(Element):
     def _dispatch(self) -> None:
         if not self._buffers:
             return
-        if not self._shares:
-            # Each share goes to the cluster once an epoch. As a job's result, it survives the death of a worker.
+        if not self._shares:  # They go to the cluster once an epoch.
             shares = (self._shards[lane :: self.lanes] for lane in range(self.lanes))
-            self._shares = [(fingerprint(self.elements, one), self.workers.submit(list, one)) for one in shares]
+            self._shares = [(fingerprint(self.elements, one), self.workers.share(one)) for one in shares]
         buffers = [self._history, *self._buffers] if self._history else self._buffers
         data = fingerprint(buffers)
         self._running.append(

@@ -11,6 +11,7 @@ from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, fields, is_dataclass
+from functools import partial
 from typing import Any
 
 from rpstream.elements.buffers import Peaks
@@ -31,6 +32,7 @@ class Workers:
     submit: Callable[..., Any]  # returns a future
     count: Callable[[], int]
     pieces: Pieces
+    share: Callable[[list], Any] = list  # gives what stands for a large argument of many jobs
 
     def start(self, key: str, function: Callable, *arguments: object) -> Callable[[], Any]:
         """Begin a job, unless its result is kept under `key`. Returns what waits for the result."""
@@ -88,8 +90,10 @@ def dask_workers(address: str, pieces: Pieces) -> Iterator[Workers]:
         if not client.nthreads():
             log.info("waiting for workers to join %s", address)
         try:
-            # Workers may join while the job runs, so a few more jobs than they can take are queued.
-            yield Workers(lambda *job: client.submit(*job, pure=False), lambda: count + 4, pieces)
+            submit = partial(client.submit, pure=False)
+            # Workers may join while the job runs, so a few more jobs are queued than they can take. What is shared
+            # is the result of a job, which the scheduler can make again if the worker that holds it dies.
+            yield Workers(submit, lambda: count + 4, pieces, partial(submit, list))
         except (distributed.KilledWorker, distributed.CancelledError, distributed.comm.CommClosedError) as error:
             raise RpstreamError(f"--scheduler {address}: the job was lost: {type(error).__name__}") from None
 

@@ -91,3 +91,15 @@ def test_trigger_files_leave_room_for_the_journal(heavy, tmp_path, monkeypatch):
     assert "the disk is nearly full" in records.alarm
     assert not list(tmp_path.glob("triggers/*/*"))
     assert records.resume_ns == at(8)
+
+
+def test_time_that_a_restart_cannot_make_up_is_a_declared_gap(heavy_file, tmp_path):
+    strain = Injected(noise(400), [Chirp(at(360), 35, 35, 20, CURVE, 25)])
+    with Live(tmp_path, heavy_file, strain, "source = { timeout = 600, max_lag = 20 }") as live:
+        live.write(0, 8)
+        live.until_second(8)
+        assert live.stop() == 0
+        live.write(340, 400)
+        live.start().until_second(400)
+    assert live.event_times == [360]
+    assert live.gaps()[1:] == [(8, 340, "not running"), (340, 342, "settling after a gap")]
