@@ -1,0 +1,143 @@
+"""The Arrakis source, against scripted blocks and against the mock server on loopback."""
+
+import socket
+import subprocess
+import sys
+import time
+from contextlib import closing, contextmanager
+from importlib.util import find_spec
+from itertools import pairwise
+from threading import Event
+
+import numpy as np
+import pytest
+
+from rpstream.elements import arrakis_source
+from rpstream.elements.arrakis_source import ArrakisSource
+from rpstream.elements.buffers import Gap, Strain, Veto
+from rpstream.elements.state_vector import BitRule
+from rpstream.errors import InputError
+from rpstream.io import arrakis_feed
+
+pytestmark = pytest.mark.skipif(not find_spec("arrakis"), reason="the arrakis extra is not installed")
+
+NOW = 1_400_000_000
+CHANNELS = """
+[common]
+publisher = "mock"
+stride = 250_000_000
+max_latency = 2_000_000_000
+
+["H1:TEST-STRAIN"]
+sample_rate = 4096
+data_type = "float64"
+
+["H1:TEST-STATE"]
+sample_rate = 16
+data_type = "int32"
+func = "3"
+"""
+
+
+def source(url="grpc://127.0.0.1:1", **fields):
+    rules = {
+        "state": BitRule("H1:TEST-STATE", required=3),
+        "vetoes": {"quality": BitRule("H1:TEST-STATE", forbidden=4)},
+    }
+    return ArrakisSource(url, "H1:TEST-STRAIN", **rules | {"timeout": 5, "look_back": 2, "flush": 1} | fields)
+
+
+def stop_of(buffer):
+    return buffer.start + len(buffer.samples) * 2048 // buffer.rate if isinstance(buffer, Strain) else buffer.stop
+
+
+def block(second, state=3, masked=slice(0), rate=4096):
+    strain = np.ma.array(np.arange(rate, dtype=float))
+    strain[masked] = np.ma.masked
+    channels = {"H1:TEST-STRAIN": strain, "H1:TEST-STATE": np.full(16, state)}
+    return arrakis_feed.Block((NOW + second) * 10**9, (NOW + second + 1) * 10**9, channels, 0.0)
+
+
+def test_every_fault_becomes_a_gap(monkeypatch):
+    def blocks(url, channel, vectors, start):
+        if start is not None:
+            raise OSError("no past data")
+        yield from [block(-1), block(0), block(0), block(2, masked=slice(2049)), block(3, 1), block(4, 7)]
+        yield from [block(5, rate=1000), block(6)]
+
+    monkeypatch.setattr(arrakis_source, "_gps_now", lambda: NOW)
+    monkeypatch.setattr(arrakis_feed, "stream_blocks", blocks)
+    finishing, seen = Event(), []
+    for buffer in source().buffers(finishing):
+        seen.append(buffer)
+        if stop_of(buffer) == (NOW + 7) * 2048:
+            finishing.set()
+    assert [(one.start - NOW * 2048, getattr(one, "reason", type(one))) for one in seen] == [
+        (-2048, Strain),
+        (0, Strain),
+        (2048, "missing block"),
+        (4096, "masked data"),
+        (5122, Strain),
+        (6144, "not observing"),
+        (8192, Veto),
+        (8192, Strain),
+        (10240, "malformed block"),
+        (12288, Strain),
+    ]
+    assert (seen[0].backlog, seen[1].backlog, seen[4].samples[0], seen[4].frames_ignored) == (True, False, 2052, 1)
+
+
+def test_without_the_package_the_error_names_the_extra(monkeypatch):
+    monkeypatch.setattr(arrakis_source, "find_spec", lambda name: None)
+    with pytest.raises(InputError, match=r"rpstream\[arrakis\]"):
+        source()
+
+
+@pytest.fixture
+def offline(tmp_path, monkeypatch):
+    """Arrakis downloads leap seconds on import unless it finds a current table, and looks for the user's token."""
+    (tmp_path / "gpstime").mkdir()
+    leaps = "".join(f"Leap {year} Dec 31 23:59:60 + S\n" for year in range(1999, 2017))  # Only their count matters.
+    (tmp_path / "gpstime" / "leapseconds").write_text(f"{leaps}#expires {2**33}\n")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr("arrakis.client.resolve_token", lambda *_: None)
+
+
+@contextmanager
+def mock_server(folder, port):
+    (folder / "channels.toml").write_text(CHANNELS)
+    command = ["-m", "arrakis_server", "--url", f"grpc://127.0.0.1:{port}", "mock", folder / "channels.toml"]
+    with subprocess.Popen([sys.executable, *command]) as server:
+        try:
+            while server.poll() is None:
+                with socket.socket() as probe:
+                    if probe.connect_ex(("127.0.0.1", port)) == 0:
+                        break
+                time.sleep(0.1)
+            assert server.poll() is None
+            yield
+        finally:
+            server.kill()
+
+
+def test_it_resumes_and_outlives_its_server(offline, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as spare:
+        port = spare.getsockname()[1]
+    seen = []
+
+    def read_until(condition):
+        while not (seen and condition(seen[-1])):
+            seen.append(next(buffers))
+
+    resume = arrakis_source._gps_now() - 3
+    absent = {"injection": BitRule("H1:TEST-ABSENT", required=1, optional=True)}
+    with closing(source(f"grpc://127.0.0.1:{port}", resume=resume, vetoes=absent).buffers(Event())) as buffers:
+        with mock_server(tmp_path, port):
+            read_until(lambda last: isinstance(last, Strain) and not last.backlog)
+        assert (seen[0].start, seen[-1].start) == ((resume - 2) * 2048, resume * 2048)
+        assert all(isinstance(one, Strain) and one.rate == 4096 for one in seen)
+        read_until(lambda last: isinstance(last, Gap) and last.reason == "late block")
+        with mock_server(tmp_path, port):
+            read_until(lambda last: isinstance(last, Strain))
+    assert all(stop_of(one) == following.start for one, following in pairwise(seen))
