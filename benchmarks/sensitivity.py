@@ -70,7 +70,7 @@ def recovered(factors: Factors, count: int, masses: tuple[float, float]) -> tupl
 
 
 if __name__ == "__main__":
-    distances, ours, theirs = recovered(small_factors(40, 20, 40), int((sys.argv[1:] or [1000])[0]), (22, 38))
+    distances, ours, theirs = recovered(small_factors(40, 20, 40), int((sys.argv[1:] or [600])[0]), (22, 38))
     for name, threshold in THRESHOLDS.items():
         found = [snrs[name] >= threshold for snrs in (ours, theirs)]
         own, other = (sensitive_distance(distances, each) for each in found)
