@@ -57,7 +57,7 @@ def _event_urls(
     try:
         merger = datasets.event_gps(name, host=host)
     except requests.HTTPError as error:
-        if error.response.status_code != requests.codes.not_found:
+        if error.response is None or error.response.status_code != requests.codes.not_found:
             raise
         raise InputError(f"--fetch {event}: {host} knows no such event; names are like GW150914") from error
     first, last = start or math.floor(merger), stop or math.floor(merger) + 1
@@ -102,7 +102,7 @@ def _download(url: str, folder: Path) -> Path:
                 response.raise_for_status()
                 file.writelines(response.iter_content(2**20))
         except requests.HTTPError as error:
-            raise InputError(f"{url}: cannot download: HTTP status {error.response.status_code}") from error
+            raise InputError(f"{url}: cannot download: HTTP status {response.status_code}") from error
         except requests.RequestException as error:
             raise InputError(f"{url}: cannot download: the connection failed or was cut") from error
         _require_whole(url, partial)

@@ -62,7 +62,7 @@ def q_scan(run: Summary, ifo: str, match: Event | Candidate) -> QScan | None:
 def energy(axes: Axes, scan: QScan) -> None:
     brightest = max(25, math.ceil(np.nan_to_num(scan.energy, posinf=0).max()))
     mesh = axes.pcolormesh(scan.times, scan.frequencies, scan.energy.T, vmin=0, vmax=brightest, rasterized=True)
-    axes.figure.colorbar(mesh, label="Normalized energy", pad=0.02).outline.set_visible(False)  # type: ignore[operator]
+    axes.figure.colorbar(mesh, label="Normalized energy", pad=0.02).outline.set_visible(False)
     axes.set(xlabel="Seconds from the merger", ylabel="Frequency (Hz)", yscale="log")
     axes.grid(False)
     plain_log_ticks(axes.yaxis)

@@ -1,5 +1,7 @@
 """Plots of a whole run. Each draws on the axes that it is given."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
@@ -7,13 +9,20 @@ from numpy.typing import NDArray
 from rpstream.report.drawing import INK, colour, plain_log_ticks
 from rpstream.report.summary import Summary
 
-_DOTS = {"marker": "o", "markersize": 2.5, "markeredgewidth": 0, "linestyle": "", "alpha": 0.7, "rasterized": True}
+_DOTS: dict[str, Any] = {
+    "marker": "o",
+    "markersize": 2.5,
+    "markeredgewidth": 0,
+    "linestyle": "",
+    "alpha": 0.7,
+    "rasterized": True,
+}
 
 
 def snr_by_time(axes: Axes, run: Summary) -> None:
     for ifo, detector in run.detectors.items():
         times, snrs = detector.snr_by_time.thinned()
-        axes.plot(_elapsed(run, times), snrs, color=colour(ifo), label=ifo, **_DOTS)  # type: ignore[arg-type]
+        axes.plot(_elapsed(run, times), snrs, color=colour(ifo), label=ifo, **_DOTS)
     if events := run.events.items:
         times = np.array([event.time for event in events])
         axes.scatter(_elapsed(run, times), [event.snr for event in events], 60, "none", edgecolors=INK, label="event")
@@ -24,9 +33,10 @@ def snr_by_time(axes: Axes, run: Summary) -> None:
 
 def chisq_by_snr(axes: Axes, run: Summary) -> None:
     for ifo, detector in run.detectors.items():
-        axes.plot(*detector.chisq_by_snr.thinned(), color=colour(ifo), label=ifo, **_DOTS)  # type: ignore[arg-type]
+        axes.plot(*detector.chisq_by_snr.thinned(), color=colour(ifo), label=ifo, **_DOTS)
     if events := [(event.snr, event.chisq) for event in run.events.items if event.chisq]:
-        axes.scatter(*np.transpose(events), s=60, c="none", edgecolors=INK, label="event")
+        snrs, chisqs = np.transpose(events)
+        axes.scatter(snrs, chisqs, 60, "none", edgecolors=INK, label="event")
     axes.axhline(1, color=INK, linewidth=0.6, linestyle="--")
     axes.set(xlabel="SNR", ylabel="Reduced χ²", xscale="log", yscale="log")
     plain_log_ticks(axes.xaxis)
@@ -78,12 +88,12 @@ def _mark_time(axes: Axes, run: Summary) -> None:
             _elapsed(run, np.reshape(spans.joined(), (-1, 2)))
             for spans in (detector.gaps, detector.gates, detector.refreshes)
         )
-        style = {"color": colour(ifo), "transform": height}
+        style: dict[str, Any] = {"color": colour(ifo), "transform": height}
         if len(gaps):
             bars = [(start, stop - start) for start, stop in gaps]
             axes.broken_barh(bars, (0, 1), alpha=0.15, linewidth=0, label="gap", **style)
         if len(gates):
-            axes.plot(gates[:, 0], np.ones(len(gates)), "v", clip_on=False, label="gate", **style)  # type: ignore[arg-type]
+            axes.plot(gates[:, 0], np.ones(len(gates)), "v", clip_on=False, label="gate", **style)
         if len(refreshes):
             axes.vlines(refreshes[:, 0], 0, 1, linestyles=":", linewidth=0.8, label="refresh", **style)
     scale, unit = _unit(run)
