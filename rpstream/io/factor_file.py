@@ -85,6 +85,7 @@ def read_factors(path: Path) -> Factors:
         counts = {name: _read(path, file, f"groups/{name}", "i8") for name in _COUNT_RANGES}
         arrays = {name: _read(path, file, f"groups/{name}", dtype) for name, (dtype, _) in _ARRAYS.items()}
         _require(path, "recipe", 0 < recipe.tolerance < 1 and 0 < recipe.f_high <= HIGHEST_FREQUENCY)
+        _require(path, "recipe", isinstance(recipe.seed, int) and isinstance(recipe.rank, int | None))
         _require(path, "recipe", recipe.seed >= 0 and (recipe.rank is None or recipe.rank > 0))
     _require(path, "psd", len(psd.values) == len(psd.frequencies) > 1 and psd.values.min() > 0)
     _require(path, "psd", _rises(psd.frequencies))
@@ -112,8 +113,8 @@ def _groups(path: Path, counts: dict[str, NDArray], arrays: dict[str, NDArray]) 
         _require(path, "groups/track_frequencies", _rises(tracks.frequencies))
         _require(path, "groups/earliest", np.abs([tracks.earliest, tracks.latest]).max() < 2 * LONGEST_TEMPLATE)
         _require(path, "groups/sigmas", group.sigmas.min() > 0 and group.power.min() >= 0 < group.power.max())
-        _require(path, "groups/coefficients", np.abs(group.coefficients).max(axis=1).min() > 0)
-        _require(path, "groups/surrogates", group.surrogates.any())
+        _require(path, "groups/coefficients", group.coefficients.any(axis=1).all() and _is_moderate(group.coefficients))
+        _require(path, "groups/surrogates", _is_moderate(group.surrogates))
         yield group
 
 
@@ -130,6 +131,11 @@ def _read(path: Path, file: h5py.File, name: str, dtype: str) -> NDArray:
     values = dataset[()].astype(dtype, copy=False)
     _require(path, name, dtype == "U" or np.isfinite(values).all())
     return values
+
+
+def _is_moderate(values: NDArray) -> bool:
+    """Whether squares and products of these stay within float32."""
+    return bool(1e-8 < np.abs(values).max() < 1e8)
 
 
 def _rises(values: NDArray) -> bool:

@@ -38,7 +38,10 @@ class Journal:
         """The number of the topic's last message; they count from 1."""
         with self._reporting("cannot read the journal"):
             query = "SELECT coalesce(max(sequence), 0) FROM messages WHERE topic = ?"
-            return self._database.execute(query, [topic]).fetchone()[0]
+            sequence = self._database.execute(query, [topic]).fetchone()[0]
+            if not isinstance(sequence, int) or not 0 <= sequence < 2**62:
+                raise ValueError("a message's number is damaged")
+            return sequence
 
     def append(self, topic: str, sequence: int, frames: list[Any]) -> None:
         """Returns once the message is on disk."""

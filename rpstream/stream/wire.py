@@ -38,14 +38,16 @@ def encode(fields: Mapping[str, Any]) -> list[Any]:
 
 def decode(frames: Sequence[Any]) -> dict[str, Any]:
     """The inverse of `encode`. The arrays are views of the frames."""
+    unused = set(range(len(frames) - 1))
 
     def restore(value: dict[str, Any]) -> object:
         if value.keys() != _ARRAY_KEYS:
             return value
-        if value["dtype"] not in _DTYPES or value["frame"] < 0 or min(value["shape"], default=0) < 0:
+        if value["dtype"] not in _DTYPES or value["frame"] not in unused or not _is_shape(value["shape"]):
             raise ValueError("bad array description")
+        unused.remove(value["frame"])  # Or a short header could have one large frame copied many times.
         array = np.frombuffer(frames[1 + value["frame"]], value["dtype"])
-        if math.prod(value["shape"][:32]) != len(array):
+        if math.prod(value["shape"]) != len(array):
             raise ValueError("an array's shape does not match its frame")
         return (array if array.flags.aligned else array.copy()).reshape(value["shape"])
 
@@ -58,3 +60,7 @@ def decode(frames: Sequence[Any]) -> dict[str, Any]:
     if not isinstance(fields, dict) or fields.pop("schema", None) != SCHEMA:
         raise MalformedMessageError(f"the header is not a map with schema {SCHEMA}")
     return fields
+
+
+def _is_shape(shape: object) -> bool:
+    return isinstance(shape, list) and len(shape) <= 32 and all(type(size) is int and size >= 0 for size in shape)
