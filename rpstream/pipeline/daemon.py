@@ -2,7 +2,6 @@
 
 import logging
 import math
-import re
 import time
 from collections.abc import Generator
 from contextlib import ExitStack
@@ -10,17 +9,13 @@ from pathlib import Path
 from threading import Event
 from typing import Any
 
-from rpstream.elements.buffers import DELAY, Message
-from rpstream.elements.frame_source import FrameSource
-from rpstream.elements.state_vector import BitRule, usual_state_rule
-from rpstream.elements.whitener import history_needed
-from rpstream.errors import InputError, RpstreamError
-from rpstream.factors.model import Factors
+from rpstream.elements.buffers import Message
+from rpstream.errors import RpstreamError
 from rpstream.io.factor_file import read_factors
 from rpstream.io.journal import Journal, JournalError
-from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import NS_PER_SECOND, from_ns
 from rpstream.pipeline.assembly import assemble, configured_psd
+from rpstream.pipeline.live_sources import checked_ifo, live_source
 from rpstream.pipeline.monitoring import Monitor
 from rpstream.pipeline.records import Records, open_journal
 from rpstream.pipeline.remote import with_remote_lanes
@@ -28,7 +23,6 @@ from rpstream.pipeline.replay import open_publisher, with_lag
 from rpstream.pipeline.settings import Settings
 from rpstream.stream import wire
 from rpstream.stream.chain import Chain, Node
-from rpstream.stream.element import Source
 
 log = logging.getLogger(__name__)
 
@@ -45,16 +39,16 @@ _NOTHING_SEARCHED: dict[str, Any] = {
 
 
 class Daemon:
-    def __init__(self, settings: Settings, stack: ExitStack, source: Source | None = None) -> None:
-        """Open everything, until `stack` closes. `source` stands in for the frame directory."""
-        self.ifo = _checked_ifo(settings)
+    def __init__(self, settings: Settings, stack: ExitStack) -> None:
+        """Open everything, until `stack` closes."""
+        self.ifo = checked_ifo(settings)
         assert settings.factors
         self._settings, output = settings, settings.output
         self.factors = read_factors(settings.factors)
         directory = output.directory or Path(f"rpstream-{self.ifo}")
         journal = open_journal(directory, stack)
         self._records = Records(directory, journal, self.factors, self.ifo, output.roll)
-        self._nodes = with_remote_lanes(self._assemble(source), settings, self.factors, stack)
+        self._nodes = with_remote_lanes(self._assemble(), settings, self.factors, stack)
         self._last_event_ns = _last_event_ns(journal)
         self._publisher = open_publisher(output, journal, stack, lossless=False, end="stopped")
         stack.callback(lambda: self._records.close(not self._publisher.held))
@@ -130,49 +124,13 @@ class Daemon:
         window_ns = self._settings.emitter.cluster_window * NS_PER_SECOND
         return message["type"] == "event" and _event_ns(message) - self._last_event_ns <= window_ns
 
-    def _assemble(self, source: Source | None) -> list[Node]:
+    def _assemble(self) -> list[Node]:
         settings = self._settings
         psd, epoch = self._records.last_psd
         psd = psd or configured_psd(settings, self.factors, self.ifo)
         resume_ns = self._records.resume_ns
-        source = source or _frame_source(settings, self.factors, self.ifo, resume_ns)
+        source = live_source(settings, self.factors, resume_ns)
         return assemble(settings, self.factors, source, psd, first_epoch=epoch, report_from=from_ns(resume_ns))
-
-
-def _checked_ifo(settings: Settings) -> str:
-    source = settings.source
-    needed = {"--frames": source.frames, "--channel": source.channel, "--factors": settings.factors}
-    if missing := [flag for flag, value in needed.items() if not value]:
-        raise InputError(f"give {', '.join(missing)}, or a pipeline file with them")
-    assert source.frames and source.channel
-    if not re.fullmatch(r"[A-Z]\d:\S+", source.channel):
-        raise InputError(f"--channel {source.channel}: give the full name, such as H1:GDS-CALIB_STRAIN")
-    if source.frames.exists() and not source.frames.is_dir():
-        raise InputError(f"--frames {source.frames}: it is not a directory; `rpstream replay` searches files")
-    if not source.frames.exists():
-        log.warning("%s does not exist yet", source.frames)
-    return source.channel[:2]
-
-
-def _frame_source(settings: Settings, factors: Factors, ifo: str, resume_ns: int) -> FrameSource:
-    source, emitter = settings.source, settings.emitter
-    assert source.frames and source.channel
-    vetoes = {"quality": source.quality, "injection": source.injection}
-    # Events that were still being clustered at the checkpoint must be found again.
-    overlap = math.ceil(emitter.cluster_window + emitter.hold)
-    return FrameSource(
-        source.frames,
-        source.channel,
-        source.pattern,
-        state=BitRule(**source.state.model_dump()) if source.state else usual_state_rule(ifo),
-        vetoes={flag: BitRule(**vector.model_dump()) for flag, vector in vetoes.items() if vector},
-        timeout=source.timeout,
-        patience=source.patience,
-        max_lag=source.max_lag,
-        look_back=round(max(history_needed(factors, settings.stride) / RATE, settings.refresher.psd_duration)) + 4,
-        flush=math.ceil(DELAY / RATE + emitter.hold) + math.ceil(settings.stride) - 1,
-        resume=resume_ns and resume_ns // NS_PER_SECOND - overlap,
-    )
 
 
 def _event_ns(event: dict[str, Any]) -> int:
