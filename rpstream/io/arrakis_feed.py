@@ -1,13 +1,20 @@
 """Blocks from an Arrakis server. Its client blocks without limit, so it gets a thread, which also reconnects."""
 
 import logging
+import os
 import re
 import time
 from collections.abc import Generator, Sequence
 from contextlib import closing, suppress
+from functools import cache
+from importlib import import_module, resources
+from pathlib import Path
 from queue import Empty, Full, Queue
+from tempfile import TemporaryDirectory
 from threading import Event, Thread
+from types import ModuleType
 from typing import NamedTuple
+from unittest.mock import patch
 
 from numpy.typing import NDArray
 
@@ -79,10 +86,18 @@ class ArrakisFeed:
         return False
 
 
-def stream_blocks(url: str, channel: str, vectors: Sequence[str], start: int | None) -> Generator[Block]:
-    from arrakis import Client
+@cache
+def import_arrakis() -> ModuleType:
+    """Its dependency `gpstime` downloads leap seconds on import unless its cache has a current table."""
+    table = resources.files("tzdata.zoneinfo").joinpath("leapseconds").read_text()
+    with TemporaryDirectory() as folder, patch.dict(os.environ, XDG_CACHE_HOME=folder):
+        Path(folder, "gpstime").mkdir()
+        Path(folder, "gpstime", "leapseconds").write_text(f"{table}#expires {2**33}\n")
+        return import_module("arrakis")
 
-    client = Client(url)
+
+def stream_blocks(url: str, channel: str, vectors: Sequence[str], start: int | None) -> Generator[Block]:
+    client = import_arrakis().Client(url)
     names = [name for name in dict.fromkeys([channel, *vectors]) if list(client.find(f"^{re.escape(name)}$"))]
     if channel not in names:
         raise InputError(f"there is no channel {channel}")

@@ -20,7 +20,7 @@ from rpstream.noise.spans import NS_PER_SECOND
 
 FORMAT, VERSION = "rpstream-triggers", 1
 
-_WHITENED_PIECE = RATE // 4  # Samples for each entry of whitened/start_ns.
+WHITENED_PIECE = RATE // 4  # Samples for each entry of whitened/start_ns.
 _BUFFERED_ROWS = 2**16
 _BUFFERED_MESSAGES = 256
 
@@ -59,8 +59,8 @@ class TriggerWriter:
 
     def _add_whitened(self, message: Mapping[str, Any]) -> None:
         if not message["history"]:
-            pieces = len(message["samples"]) // _WHITENED_PIECE
-            times = message["start_ns"] + np.arange(pieces) * (_WHITENED_PIECE * NS_PER_SECOND // RATE)
+            pieces = len(message["samples"]) // WHITENED_PIECE
+            times = message["start_ns"] + np.arange(pieces) * (WHITENED_PIECE * NS_PER_SECOND // RATE)
             self._pending[f"{message['ifo']}/whitened/samples"].append(message["samples"])
             self._pending[f"{message['ifo']}/whitened/start_ns"].append(times)
 

@@ -11,12 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rpstream.io.hdf import open_versioned
-from rpstream.io.trigger_file import FORMAT, VERSION
+from rpstream.io.trigger_file import FORMAT, VERSION, WHITENED_PIECE
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import NS_PER_SECOND
 
 _ROWS_AT_ONCE, _MESSAGES_AT_ONCE = 2**18, 64
-_WHITENED_PIECE = RATE // 4
 
 
 class TriggerReader:
@@ -49,9 +48,9 @@ class TriggerReader:
         times, stored = self._dataset(f"{ifo}/whitened/start_ns", "i"), self._dataset(f"{ifo}/whitened/samples", "f")
         for first in range(0, len(times), _ROWS_AT_ONCE):
             offsets = np.rint((times[first : first + _ROWS_AT_ONCE] / NS_PER_SECOND - start) * RATE).astype(int)
-            for row in np.flatnonzero((offsets >= 0) & (offsets <= len(samples) - _WHITENED_PIECE)):
-                at = (first + row) * _WHITENED_PIECE
-                samples[offsets[row] : offsets[row] + _WHITENED_PIECE] = stored[at : at + _WHITENED_PIECE]
+            for row in np.flatnonzero((offsets >= 0) & (offsets <= len(samples) - WHITENED_PIECE)):
+                at = (first + row) * WHITENED_PIECE
+                samples[offsets[row] : offsets[row] + WHITENED_PIECE] = stored[at : at + WHITENED_PIECE]
 
     def _dataset(self, name: str, kind: str) -> h5py.Dataset:
         dataset = self._file.get(name)

@@ -5,9 +5,11 @@ import io
 import logging
 import shutil
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.factors.model import Factors
@@ -48,6 +50,18 @@ def recall(journal: Journal, key: str) -> dict[str, Any]:
         raise JournalError(f"the journal's {key} record is damaged: {error}") from error
 
 
+def _require_sound(directory: Path, checkpoint: dict[str, Any], psd: dict[str, Any]) -> None:
+    with suppress(KeyError, TypeError, ValueError):
+        frequencies, values = (psd[name] for name in ("frequencies", "values")) if psd else (np.ones(1), np.ones(1))
+        numbers = [checkpoint["time_ns"] if checkpoint else 0, psd["factor_epoch"] if psd else 0]
+        spectrum = np.array([np.diff(frequencies, prepend=0), values], float)
+        if all(isinstance(number, int) and number >= 0 for number in numbers) and np.all(
+            np.isfinite(spectrum) & (spectrum > 0)
+        ):
+            return
+    raise JournalError(f"{directory}: the journal's checkpoint or PSD is damaged")
+
+
 class Records:
     """The checkpoint is the end of the last trigger file, so a restart rewrites what a crash lost."""
 
@@ -56,6 +70,7 @@ class Records:
         self._directory, self._journal, self._factors, self._ifo = directory, journal, factors, ifo
         self._roll_ns = roll * NS_PER_SECOND
         self._checkpoint, self._psd = recall(journal, "checkpoint"), recall(journal, "psd")
+        _require_sound(directory, self._checkpoint, self._psd)
         if self._checkpoint.get("ifo", ifo) != ifo:
             raise InputError(
                 f"{directory}: it holds a search of {self._checkpoint['ifo']}; give {ifo} its own --output"

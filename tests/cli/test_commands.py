@@ -42,7 +42,9 @@ def forbid(event, arguments):
         print(event, arguments, flush=True)
         os._exit(1)
 sys.addaudithook(forbid)
-import rpstream
+import rpstream.io.arrakis_feed
+if importlib.util.find_spec("arrakis"):
+    rpstream.io.arrakis_feed.import_arrakis()
 print(len([importlib.import_module(m.name) for m in pkgutil.walk_packages(rpstream.__path__, "rpstream.")]))"""
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
