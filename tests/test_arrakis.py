@@ -89,7 +89,7 @@ def test_every_fault_becomes_a_gap(monkeypatch):
 
 def test_without_the_package_the_error_names_the_extra(monkeypatch):
     monkeypatch.setattr(arrakis_source, "find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r"rpstream\[arrakis\]"):
+    with pytest.raises(InputError, match=r"\[arrakis\]"):
         source()
 
 

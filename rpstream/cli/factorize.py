@@ -7,9 +7,7 @@ import click
 from rpstream.cli import options
 
 if TYPE_CHECKING:
-    from rpstream.bank.templates import Bank
-    from rpstream.factors.model import Group, Recipe
-    from rpstream.noise.psd import Psd
+    from rpstream.factors.model import Group
 
 
 @click.command("factorize")
@@ -26,6 +24,7 @@ if TYPE_CHECKING:
 @click.option("--rank", type=click.IntRange(1, 16384), metavar="L", help="A fixed real rank for each group instead.")
 @click.option("--whole-bank", is_flag=True, help="One group: fewer rows of B, but a far dearer reconstruction.")
 @click.option("--workers", type=click.IntRange(1, 1024), metavar="N", help="Processes.  [default: one a core]")
+@options.scheduler
 @options.seed
 @options.as_json
 def command(
@@ -40,6 +39,7 @@ def command(
     rank: int | None,
     whole_bank: bool,
     workers: int | None,
+    scheduler: str | None,
     seed: int,
     as_json: bool,
 ) -> None:
@@ -52,8 +52,9 @@ def command(
     from rpstream.factors.verification import Tally
     from rpstream.io.atomic import require_distinct, require_writable
     from rpstream.io.factor_file import write_factors
+    from rpstream.io.pieces import pieces_beside
     from rpstream.io.psds import read_psd
-    from rpstream.pipeline.factorizing import load_bank
+    from rpstream.pipeline.factorizing import factorize_on_workers, load_bank
 
     f_high = early_warning or f_high
     require_writable(output)
@@ -61,13 +62,9 @@ def command(
     bank, spectrum = load_bank(bank_path, f_low, approximant, f_high), read_psd(psd)
     recipe = Recipe(f_high, tolerance or DEFAULT_TOLERANCE, rank, whole_bank, seed, bool(early_warning))
     tally = Tally(bank, spectrum, f_high)
-    write_factors(
-        output,
-        bank,
-        spectrum,
-        recipe,
-        map(tally.count, groups_with_progress(bank, spectrum, recipe, workers)),
-    )
+    with pieces_beside(output) as pieces:
+        groups = factorize_on_workers(bank, spectrum, recipe, pieces, workers, scheduler)
+        write_factors(output, bank, spectrum, recipe, map(tally.count, with_progress(groups, len(bank))))
     result = tally.result()
     if as_json:
         print_json({"type": "factors", **result})
@@ -79,14 +76,12 @@ def command(
     print(f"expected cost: {result['expected_cores']:.2g} cores in real time, at a 1 s stride")
 
 
-def groups_with_progress(bank: "Bank", psd: "Psd", recipe: "Recipe", workers: int | None = None) -> Iterator["Group"]:
+def with_progress(groups: Iterator["Group"], templates: int) -> Iterator["Group"]:
     from rpstream.cli.printing import progress
-    from rpstream.factors.factorize import factorize
-    from rpstream.pipeline.factorizing import local_mapper
 
     done = 0
-    with local_mapper(len(bank), workers) as mapper, progress("templates factorized", len(bank)) as update:
-        for group in factorize(bank, psd, recipe, mapper):
+    with progress("templates factorized", templates) as update:
+        for group in groups:
             done += len(group.template_ids)
             update(done)
             yield group

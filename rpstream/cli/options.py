@@ -42,6 +42,7 @@ approximant = click.option(
     metavar="NAME",
     help="Waveform of every template.  [default: the bank's; else TaylorF2 for neutron stars, or IMRPhenomD]",
 )
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, not on local cores.")
 security = together(
     click.option("--keys", type=PATH, metavar="DIR", help="Folder of CURVE keys, from `rpstream keys`."),
     click.option("--allow-insecure", is_flag=True, default=None, help="Allow leaving this machine without keys."),

@@ -139,16 +139,17 @@ class _Listing:
 
 
 def _factors(settings: "Settings", bank_path: Path | None, f_low: float | None, approximant: str | None) -> "Factors":
-    from rpstream.cli.factorize import groups_with_progress
+    from rpstream.cli.factorize import with_progress
     from rpstream.errors import InputError
     from rpstream.factors.model import Factors, Recipe
     from rpstream.io.factor_file import read_factors
+    from rpstream.io.pieces import Pieces
     from rpstream.io.psds import read_psd
-    from rpstream.pipeline.factorizing import load_bank
+    from rpstream.pipeline.factorizing import factorize_on_workers, load_bank
 
     if bank_path:
         bank, psd = load_bank(bank_path, f_low, approximant), read_psd(options.DESIGN_CURVE)
-        return Factors(bank, psd, Recipe(), list(groups_with_progress(bank, psd, Recipe())))
+        return Factors(bank, psd, Recipe(), list(with_progress(factorize_on_workers(bank, psd, Recipe(), Pieces(None)), len(bank))))
     assert settings.factors
     factors = read_factors(settings.factors)
     if (f_low and f_low > factors.f_low) or (approximant and any(factors.bank.approximant != approximant)):

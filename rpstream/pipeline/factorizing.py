@@ -1,27 +1,21 @@
-"""Factorize a bank file on this machine's cores."""
+"""Load a bank file, and factorize it on this machine's cores or a cluster."""
 
 import logging
-import multiprocessing
-import os
-import signal
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rpstream.bank.templates import Bank
 from rpstream.bank.waveforms import require_waveforms
-from rpstream.errors import InputError, RpstreamError
-from rpstream.factors.factorize import Mapper
-from rpstream.factors.model import DEFAULT_F_LOW
+from rpstream.errors import InputError
+from rpstream.factors.factorize import factorize
+from rpstream.factors.model import DEFAULT_F_LOW, Group, Recipe
 from rpstream.io.banks import read_bank
+from rpstream.io.pieces import Pieces
 from rpstream.noise.conditioning import HIGHEST_FREQUENCY
+from rpstream.noise.psd import Psd
+from rpstream.pipeline.workers import available_cores, dask_workers, local_workers
 
 log = logging.getLogger(__name__)
 
@@ -45,29 +39,11 @@ def load_bank(path: Path, f_low: float | None, approximant: str | None, f_high: 
     return bank
 
 
-@contextmanager
-def local_mapper(templates: int, workers: int | None = None) -> Iterator[Mapper]:
-    """Processes take a second to start, so a small bank is done in this one."""
-    workers = workers or (os.cpu_count() or 1 if templates > _WORTH_PROCESSES else 1)
-    if workers == 1:
-        yield map
-        return
-    context = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(workers, context, signal.signal, (signal.SIGINT, signal.SIG_IGN))
-    try:
-        yield partial(ordered_map, pool, 4 * workers)
-    except BrokenProcessPool:
-        raise RpstreamError("a worker process died; it may have run out of memory") from None
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def ordered_map(executor: Executor, ahead: int, function: Callable, jobs: Iterable) -> Iterator[Any]:
-    """Like `Executor.map`, but with only `ahead` jobs in memory at a time."""
-    running: deque[Future] = deque()
-    for job in jobs:
-        running.append(executor.submit(function, job))
-        if len(running) >= ahead:
-            yield running.popleft().result()
-    while running:
-        yield running.popleft().result()
+def factorize_on_workers(
+    bank: Bank, psd: Psd, recipe: Recipe, pieces: Pieces, count: int | None = None, scheduler: str | None = None
+) -> Iterator[Group]:
+    """Processes take a second to start, so a small bank is done in this one unless `count` says otherwise."""
+    count = count or (available_cores() if len(bank) > _WORTH_PROCESSES else 1)
+    pieces = Pieces(None) if recipe.whole_bank else pieces  # Its passes are large, and depend on each other.
+    with dask_workers(scheduler, pieces) if scheduler else local_workers(count, pieces) as workers:
+        yield from factorize(bank, psd, recipe, workers.map)

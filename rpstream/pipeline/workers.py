@@ -60,6 +60,10 @@ class Workers:
             yield running.popleft()()
 
 
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @contextmanager
 def local_workers(count: int, pieces: Pieces) -> Iterator[Workers]:
     if count == 1:

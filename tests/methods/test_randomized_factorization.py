@@ -24,7 +24,8 @@ from rpstream.factors.model import Recipe
 from rpstream.factors.real_form import real_matrix
 from rpstream.factors.verification import measured_loss
 from rpstream.io.banks import write_bank
-from rpstream.pipeline.factorizing import local_mapper
+from rpstream.io.pieces import Pieces
+from rpstream.pipeline.workers import local_workers
 
 BANK = random_bank(60, (10, 20), (10, 20), f_low=30)
 VALUES = 0.7 ** np.arange(40)
@@ -100,7 +101,8 @@ def test_a_large_whole_bank_goes_through_the_mapper_in_blocks(monkeypatch, recip
     (held,) = factorize.factorize(BANK, CURVE, recipe)
     monkeypatch.setattr(factorize, "LARGEST_MATRIX", 0)
     monkeypatch.setattr(blocks, "BLOCK_BYTES", 16 * 20 * len(held.nodes))
-    with local_mapper(len(BANK), workers) as mapper:
+    with local_workers(workers, Pieces(None)) as pool:
+        mapper = pool.map
 
         def counting(function, work):
             jobs.append(len(work := list(work)))
