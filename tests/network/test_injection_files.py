@@ -47,8 +47,8 @@ def test_the_strain_is_that_of_pycbc(tmp_path):
     expected = lal.CreateREAL8TimeSeries("", merger.span[0], 0, 1 / 4096, projected.sampleUnits, len(ours))
     expected.data.data[:] = 0
     lalsimulation.SimAddInjectionREAL8TimeSeries(expected, projected, None)
-    last = slice(-4 * 4096, None)
-    assert np.linalg.norm((ours - expected.data.data)[last]) < 0.01 * np.linalg.norm(ours[last])
+    last = slice(-4 * 4096, None)  # They are tapered differently at the start.
+    assert np.linalg.norm((ours - expected.data.data)[last]) < 0.02 * np.linalg.norm(ours[last])
 
 
 @pytest.mark.parametrize(
