@@ -18,7 +18,7 @@ from rpstream.network.detector import Detector
 from rpstream.network.matching import SLIDE_NS, best_of_each, pair_up
 from rpstream.network.ranking import Ranking
 from rpstream.network.settings import Coincidence
-from rpstream.network.slides import Slides, Stretch
+from rpstream.network.slides import FOR_EVER, Slides, Stretch
 from rpstream.noise.psd import Psd
 from rpstream.noise.spans import NS_PER_SECOND, to_ns
 from rpstream.noise.timeline import CELL
@@ -135,12 +135,11 @@ class Network:
         return replace(contender, triggers=members)
 
     def _unslid(self, stop_ns: int) -> dict[str, Stretch]:
-        """Signals would hide the next ones, and restless time, with its ranks lowered, would pass for quiet time."""
+        """Signals are left out: slid against noise, they would hide the next ones."""
         stretches = self._fresh(0, stop_ns)
-        signals = [(time_ns - self._window_ns, time_ns + self._window_ns) for time_ns in self._signals]
-        for ifo, detector in self.detectors.items():
-            for span in (*signals, *detector.restless):
-                stretches[ifo] = stretches[ifo].without(*span)
+        for time_ns in self._signals:
+            span = time_ns - self._window_ns, time_ns + self._window_ns
+            stretches = {ifo: stretch.without(*span) for ifo, stretch in stretches.items()}
         return stretches
 
     def _tallies(self, new: Mapping[str, Stretch]) -> dict[str, Tally]:
@@ -156,7 +155,8 @@ class Network:
         self._slid_ns = stop_ns
         self._signals = [time_ns for time_ns in self._signals if time_ns + self._window_ns > stop_ns]
         for detector in self.detectors.values():
-            detector.forget_before(stop_ns)
+            detector.fresh = detector.fresh.within(stop_ns, FOR_EVER)
+            detector.follow_up.forget_before(stop_ns)
 
 
 def _slot_winners(members: Mapping[str, Columns], statistic: NDArray, eligible: NDArray) -> Iterator[Contender]:

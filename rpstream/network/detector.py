@@ -15,13 +15,11 @@ from rpstream.network.slides import FOR_EVER, Stretch
 from rpstream.network.unrest import Unrest
 
 _SLOT_NS = 250_000_000
-_RESTLESS = 1.05  # an inflation of the SNR
 
 
 class Detector:
     def __init__(self, factors: Factors, ranking: Ranking) -> None:
         self.fresh = Stretch.empty()  # not yet given to the slides
-        self.restless = segmentlist()
         self.rates = NoiseRates(len(factors.bank))
         self.follow_up = FollowUp(factors)
         self._ranking = ranking
@@ -41,18 +39,11 @@ class Detector:
                 self.fresh += self._stretch(message).within(max(not_before_ns, repeated), FOR_EVER)
                 self._until_ns = message["stop_ns"]
 
-    def forget_before(self, time_ns: int) -> None:
-        self.fresh = self.fresh.within(time_ns, FOR_EVER)
-        self.restless &= segmentlist([segment(time_ns, FOR_EVER)])
-        self.follow_up.forget_before(time_ns)
-
     def _stretch(self, message: Mapping[str, Any]) -> Stretch:
         searched = segmentlist(segment(start, stop) for start, stop in message["searched"]).coalesce()
         seconds = abs(searched) / 1e9
         triggers = {name: message[name] for name in (*NO_TRIGGERS, "flags")}
         inflation = self._unrest.inflation(triggers, searched)
-        if inflation > _RESTLESS:
-            self.restless |= searched
         triggers = strongest(triggers, 1 + round(self._most_per_second * seconds))
         # A glitch rings a template many times over, which would multiply its pairs.
         cells = triggers["time_ns"] // _SLOT_NS * len(self.rates.counts) + triggers["template_id"]
