@@ -26,7 +26,7 @@ from rpstream.io.gwf import Series, write_frame_file
 from rpstream.noise.simulation import ColouredNoise
 
 LEAD_IN = 40  # Seconds that are already there at the start.
-PINNED = 'refresher = { psd = "aLIGOZeroDetHighPower", normalize = false, drift_threshold = 1.0 }\n'
+PINNED = 'lanes = 1\nrefresher = { psd = "aLIGOZeroDetHighPower", normalize = false, drift_threshold = 1.0 }\n'
 
 
 def release_frames(staged: Path, frames: Path, origin: float) -> None:

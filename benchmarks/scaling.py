@@ -1,5 +1,6 @@
 """How the daemon grows with the bank and with cores, and a large bank in real time.
 
+python benchmarks/scaling.py join OUTPUT COUNT BANK...
 python benchmarks/scaling.py size BANK COUNT...     cost and memory for random subsets of the bank
 python benchmarks/scaling.py cores FACTORS.h5       one lane on one core, against two on two
 python benchmarks/scaling.py live FACTORS.h5        ten minutes in real time, through a refresh
@@ -23,6 +24,7 @@ import numpy as np
 from latency import release_frames
 from throughput import LAST, time_chain
 
+from rpstream.bank.templates import Bank
 from rpstream.factors.fitting import fit_factors
 from rpstream.io.banks import read_bank, write_bank
 from rpstream.io.factor_file import read_factors
@@ -41,6 +43,14 @@ def size(folder: Path, path: Path, *counts: str) -> None:
             result = time_chain(folder, folder / "frames", folder / "factors.h5")
         cost, memory = result["costs"]["all"] / count * 1e6, result["memory"] / count * 1e6
         print(f"{count}: {cost:.2f} µs a second and {memory:.1f} kB for each template", flush=True)
+
+
+def join(_: Path, output: Path, count: str, *paths: str) -> None:
+    """A random `count` of the distinct templates in several banks."""
+    banks = [read_bank(Path(path)) for path in paths]
+    rows = np.vstack([np.c_[bank.mass1, bank.mass2, bank.spin1z, bank.spin2z, bank.f_lower] for bank in banks])
+    chosen = np.random.default_rng(0).choice(np.unique(rows, axis=0), int(count), replace=False)
+    write_bank(output, Bank.of(*chosen.T), {})
 
 
 def cores(folder: Path, factors: Path) -> None:
@@ -100,7 +110,7 @@ def replay(folder: Path, factors: Path) -> None:
 
 
 if __name__ == "__main__":
-    modes = {mode.__name__: mode for mode in (size, cores, live, refresh, replay)}
+    modes = {mode.__name__: mode for mode in (join, size, cores, live, refresh, replay)}
     if len(sys.argv) < 3 or sys.argv[1] not in modes:
         sys.exit(__doc__)
     with tempfile.TemporaryDirectory() as scratch:

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     metavar="HZ",
     help="Highest false-alarm rate of a candidate.  [default: 0.001]",
 )
+@options.scheduler
 @options.as_json
 def command(
     bank: Path | None,
@@ -38,6 +39,7 @@ def command(
     output: Path | None,
     coincs: Path | None,
     max_far: float | None,
+    scheduler: str | None,
     as_json: bool,
     **values: Any,
 ) -> None:
@@ -47,6 +49,8 @@ def command(
     """
     if bank and values["factors"]:
         raise click.UsageError("Give --bank or --factors, not both.")
+    if scheduler and paced:
+        raise click.UsageError("Give --scheduler or --paced, not both.")
 
     from rpstream.cli.printing import progress
     from rpstream.io.atomic import atomic_path, require_distinct, require_writable
@@ -63,14 +67,18 @@ def command(
     if len(chosen.archives) < 2 and (coincs or max_far):
         raise click.UsageError("--coincs and --max-far need strain from two or more detectors.")
 
+    from rpstream.io.pieces import pieces_beside
     from rpstream.io.trigger_file import trigger_writer
     from rpstream.network.recovery import Recovery
     from rpstream.pipeline.replay import detector_messages, open_replay_publisher
+    from rpstream.pipeline.workers import dask_workers
 
     with ExitStack() as stack:
         publisher = open_replay_publisher(settings.output, stack)
-        factors = _factors(settings, bank, f_low, approximant)
+        factors = _factors(settings, bank, f_low, approximant, scheduler)
         span: dict[str, Any] = {"start": chosen.start, "stop": chosen.stop, "paced": paced, "publisher": publisher}
+        if scheduler:
+            span["workers"] = stack.enter_context(dask_workers(scheduler, stack.enter_context(pieces_beside(output))))
         streams = {
             archive.ifo: stack.enter_context(closing(detector_messages(settings, factors, archive, **span)))
             for archive in chosen.with_injections(factors.f_low)
@@ -138,7 +146,9 @@ class _Listing:
             print(summary(self._sensitivity))
 
 
-def _factors(settings: "Settings", bank_path: Path | None, f_low: float | None, approximant: str | None) -> "Factors":
+def _factors(
+    settings: "Settings", bank_path: Path | None, f_low: float | None, approximant: str | None, scheduler: str | None
+) -> "Factors":
     from rpstream.cli.factorize import with_progress
     from rpstream.errors import InputError
     from rpstream.factors.model import Factors, Recipe
@@ -149,7 +159,8 @@ def _factors(settings: "Settings", bank_path: Path | None, f_low: float | None, 
 
     if bank_path:
         bank, psd = load_bank(bank_path, f_low, approximant), read_psd(options.DESIGN_CURVE)
-        return Factors(bank, psd, Recipe(), list(with_progress(factorize_on_workers(bank, psd, Recipe(), Pieces(None)), len(bank))))
+        groups = factorize_on_workers(bank, psd, Recipe(), Pieces(None), scheduler=scheduler)
+        return Factors(bank, psd, Recipe(), list(with_progress(groups, len(bank))))
     assert settings.factors
     factors = read_factors(settings.factors)
     if (f_low and f_low > factors.f_low) or (approximant and any(factors.bank.approximant != approximant)):

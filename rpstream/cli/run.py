@@ -1,5 +1,5 @@
 import signal
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from threading import Event
 from typing import Any
@@ -44,9 +44,14 @@ def command(pipeline: Path | None, output: Path | None, as_json: bool, **values:
                 state = message["state"], message["factor_epoch"], message["alarms"]
                 if shown.get(message["ifo"]) != state:
                     shown[message["ifo"]] = state
-                    print(summary(message), flush=True)
+                    _log(summary(message))
             elif message["type"] in ("event", "candidate", "status"):
-                print_json(message) if as_json else print(summary(message), flush=True)
+                print_json(message) if as_json else _log(summary(message))
+
+
+def _log(line: str) -> None:
+    with suppress(OSError):  # A full disk under the log must not stop a search.
+        print(line, flush=True)
 
 
 def stop_on_signals() -> Event:

@@ -16,12 +16,16 @@ from rpstream.io.journal import Journal
 from rpstream.noise.psd import Psd
 from rpstream.noise.timeline import SETTLING_LENGTH
 from rpstream.pipeline.assembly import assemble, configured_psd
+from rpstream.pipeline.farm import farmed
 from rpstream.pipeline.settings import Output, Settings
+from rpstream.pipeline.workers import Workers, available_cores
 from rpstream.stream.chain import Chain, Node
 from rpstream.stream.publisher import Publisher
 from rpstream.stream.security import Security
 
 log = logging.getLogger(__name__)
+
+TEMPLATES_FOR_A_LANE = 10_000
 
 SWITCH_AFTER = 8.0
 """Seconds of data from the decision to refresh to the switch, however long the work takes."""
@@ -66,9 +70,14 @@ def detector_messages(
     stop: int | None,
     paced: bool,
     publisher: Publisher | None,
+    workers: Workers | None = None,
 ) -> Generator[dict[str, Any]]:
     """All that one detector's chain publishes, in order. Bad input is refused at once, not at the first message."""
-    return messages_of(replay_nodes(settings, factors, archive, start=start, stop=stop, paced=paced), publisher)
+    if "lanes" not in settings.model_fields_set and not workers:
+        lanes = min(available_cores(), 64, 1 + len(factors.bank) // TEMPLATES_FOR_A_LANE)
+        settings = settings.model_copy(update={"lanes": lanes})
+    nodes = replay_nodes(settings, factors, archive, start=start, stop=stop, paced=paced)
+    return messages_of(farmed(nodes, workers) if workers else nodes, publisher)
 
 
 def with_lag(message: dict[str, Any]) -> dict[str, Any]:
