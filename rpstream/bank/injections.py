@@ -14,9 +14,9 @@ from scipy import fft
 from rpstream.bank.templates import Bank
 from rpstream.bank.waveforms import (
     LONGEST_TEMPLATE,
-    _quiet_lal,
     chirp_times,
     final_frequencies,
+    quiet_lal,
     require_waveforms,
     waveforms,
 )
@@ -123,7 +123,7 @@ class Merger:
         if self._chirp_time > 4 * LONGEST_TEMPLATE:
             raise InputError(f"{self.origin}: f_lower: from {self.f_lower:g} Hz it would last for hours")
         try:
-            with _quiet_lal():
+            with quiet_lal():
                 lalsimulation.SimInspiralGetApproximantFromString(self.approximant)
         except RuntimeError:
             raise InputError(f"{self.origin}: approximant: LAL has no waveform {self.approximant!r}") from None
@@ -160,7 +160,7 @@ class Merger:
         lalsimulation.SimInspiralWaveformParamsInsertTidalLambda2(options, self.lambda2)
         source = (self.mass1 * lal.MSUN_SI, self.mass2 * lal.MSUN_SI, *self.spins, self.distance * 1e6 * lal.PC_SI)
         orbit = (self.inclination, self.coa_phase, 0.0, 0.0, 0.0)
-        with _quiet_lal():
+        with quiet_lal():
             model = lalsimulation.SimInspiralGetApproximantFromString(self.approximant)
             with suppress(RuntimeError):  # Most names end in no post-Newtonian order.
                 order = lalsimulation.SimInspiralGetPNOrderFromString(self.approximant)

@@ -60,7 +60,7 @@ def require_waveforms(bank: Bank, origin: str) -> None:
 
 
 @contextmanager
-def _quiet_lal() -> Iterator[None]:
+def quiet_lal() -> Iterator[None]:
     """LAL prints its errors as well as raising them."""
     level = lal.GetDebugLevel()
     lal.ClobberDebugLevel(0)
@@ -88,7 +88,7 @@ def _direct(name: str, mass1: float, mass2: float, spin1z: float, spin2z: float,
         points = lal.CreateREAL8Vector(len(frequencies))
         points.data = frequencies
         try:
-            with _quiet_lal():
+            with quiet_lal():
                 approximant = lalsimulation.SimInspiralGetApproximantFromString(name)
                 plus, _ = lalsimulation.SimInspiralChooseFDWaveformSequence(
                     *source, f_reference, 1e6 * lal.PC_SI, 0.0, None, approximant, points
@@ -111,7 +111,7 @@ def _from_full_length(name: str, mass1: float, mass2: float, spin1z: float, spin
     duration = 2 ** np.ceil(np.log2(3 * chirp_times(Bank.of(mass1, mass2, f_lower=f_lower))[0] + 4))
     source = {"mass1": mass1, "mass2": mass2, "spin1z": spin1z, "spin2z": spin2z}
     try:
-        with _quiet_lal():
+        with quiet_lal():
             plus, _ = get_fd_waveform(approximant=name, f_lower=f_lower, delta_f=1 / duration, **source)
     except (RuntimeError, ValueError) as error:
         if substitute := next((new for old, new in _SUBSTITUTES.items() if name.startswith(old)), None):

@@ -141,7 +141,7 @@ def _fills(series: Series, frame: Frame) -> bool:
 
 def _failures(rule: BitRule, frame: Frame, channels: dict[str, Series]) -> list[Span]:
     series = channels.get(rule.channel)
-    samples = series and (series.samples if _fills(series, frame) else series.samples[:0])
+    samples = None if series is None else series.samples if _fills(series, frame) else series.samples[:0]
     return rule.failures(frame.start * RATE, frame.stop * RATE, samples)
 
 

@@ -10,9 +10,9 @@ LARGEST_GROUP = 1024
 WIDEST_GROUP = 400
 """Time-frequency area. The number of nodes grows with it."""
 
-# Microseconds of one core for each second of data, as benchmarks/kernels.py measures them.
-CHAIN_COST = 5000.0
-GROUP_COST, ROW_COST, TEMPLATE_COST, COEFFICIENT_COST = 8.0, 4.0, 0.15, 0.013
+# Microseconds of one core for each second of data, fitted to the benchmarks on AVX2.
+CHAIN_COST = 12_000.0
+GROUP_COST, ROW_COST, TEMPLATE_COST, COEFFICIENT_COST = 12.0, 6.0, 0.225, 0.0195
 
 
 def track_frequencies(f_low: float, f_high: float) -> NDArray[np.float64]:

@@ -22,7 +22,7 @@ from rpstream.pipeline.daemon import HEARTBEAT
 from rpstream.pipeline.monitoring import Monitor
 from rpstream.pipeline.records import Records, open_journal
 from rpstream.pipeline.replay import open_publisher
-from rpstream.stream.chain import _socket_folder
+from rpstream.stream.chain import socket_folder
 from rpstream.stream.subscriber import Subscriber
 
 log = logging.getLogger(__name__)
@@ -60,7 +60,7 @@ class LiveNetwork:
         self._statuses: dict[str, dict[str, Any]] = {}
         self._dropped, self._reported_ns = 0, 0
         self._daemons: list[DetectorProcess] = []
-        sockets = _socket_folder(stack)
+        sockets = socket_folder(stack)
         self._subscribers = {
             ifo: self._connect(ifo, member, directory, sockets, stack) for ifo, member in settings.detectors.items()
         }

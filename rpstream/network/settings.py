@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from pydantic import Field, ValidationError
 
 from rpstream.errors import InputError
-from rpstream.pipeline.loading import _cause, _read, load_settings
+from rpstream.pipeline.loading import explain, load_settings, read_tables
 from rpstream.pipeline.settings import Settings, Table
 
 _Model = TypeVar("_Model", bound=Table)
@@ -36,7 +36,7 @@ class NetworkSettings:
 
 def load_network(path: Path | None, flags: Mapping[str, tuple[str, Any]]) -> NetworkSettings:
     """Read any pipeline file. One without `[detectors]` is that of a single detector."""
-    tables = _read(path) if path else {}
+    tables = read_tables(path) if path else {}
     own = {name: tables.pop(name) for name in ("coincidence", "detectors") if name in tables}
     if not own:
         return NetworkSettings(load_settings(path, flags), Coincidence(), {})
@@ -80,5 +80,5 @@ def _validated(model: type[_Model], tables: Any, prefix: str, flags: Mapping[str
         error = failure.errors()[0]
         key = ".".join(map(str, error["loc"]))
         unknown = model is Coincidence and error["type"] == "extra_forbidden"
-        cause = f"unknown key; choose from {', '.join(model.model_fields)}" if unknown else _cause(key, error)
+        cause = f"unknown key; choose from {', '.join(model.model_fields)}" if unknown else explain(key, error)
         raise InputError(f"{flags.get(key) or (prefix + key).rstrip('.')}: {cause}") from None

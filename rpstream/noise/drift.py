@@ -14,6 +14,7 @@ BAND_EDGES = np.array([0, 20, 25, 32, 40, 50, 64, 80, 100, 128, 160, 200, 256, 3
 RECENT_SEGMENTS = 15
 FEWEST_SEGMENTS = 5
 
+_FADED = 0.5  # Whitened data with less variance than this are fading out, or need a new filter.
 _SIGNIFICANCE = 3.0
 _BINS_PER_DEGREE_OF_FREEDOM = 2.1  # Hann windows correlate neighbouring bins, and overlapping segments.
 
@@ -39,8 +40,11 @@ class DriftMeter:
 
     def snr_loss(self, psd: Psd, halves: Halves) -> float:
         """The largest share of its SNR that a group loses if the noise has this PSD, less the estimates' scatter."""
-        loss = self._loss(levelled(self._conditioning, psd) / self._expected)
-        return max(0.0, float(np.max(loss - self._scatter(halves) - self._own_scatter)))
+        ratio = levelled(self._conditioning, psd) / self._expected
+        loss = self._loss(ratio) - self._scatter(halves) - self._own_scatter
+        # The gains make up for a change of level, except for a fall to near the level that they take for a fade.
+        variance = self._shares @ (self._band_means @ ratio)
+        return max(0.0, float(np.max(np.maximum(loss, 1 - np.sqrt(variance / (1.2 * _FADED))))))
 
     def band_levels(self, periodogram: NDArray[np.float64]) -> NDArray[np.float64]:
         """The whitened power of one segment in each band, where one is expected."""
@@ -52,14 +56,15 @@ class DriftMeter:
         A gain leaves 1 only on significant evidence, so steady noise gets no jitter from the estimate.
         """
         variance = np.ones(len(self._shares))
+        levels = levels[levels @ self._shares.mean(axis=0) > _FADED]
         spans = [levels, levels[-RECENT_SEGMENTS:]] if len(levels) > RECENT_SEGMENTS else [levels]
         for span in spans if len(levels) >= FEWEST_SEGMENTS else []:
             measured = self._shares @ self._robust_mean(span)
             error = variance * np.sqrt(self._shares**2 @ self._band_variance / len(span))
             change = measured - variance
             variance += change * np.maximum(0, 1 - (_SIGNIFICANCE * error) ** 4 / (change**4 + 1e-300))
-        # Data that fade out must not be amplified without limit.
-        return (np.maximum(variance, 0.01) ** -0.5).astype(np.float32)
+        # Amplifying noise that then comes back floods the search, so that takes more evidence.
+        return (np.maximum(variance, _FADED if len(levels) >= RECENT_SEGMENTS else 1) ** -0.5).astype(np.float32)
 
     def _scatter(self, halves: Halves) -> NDArray[np.float64]:
         """Two halves differ only by scatter, and with four times the variance that their whole has."""
@@ -70,7 +75,7 @@ class DriftMeter:
         return 1 - (noise * best) ** -0.5
 
     def _robust_mean(self, levels: NDArray[np.float64]) -> NDArray[np.float64]:
-        """A signal or a glitch raises a band in few segments, which are left out."""
+        """A signal or a glitch changes a band in few segments, which are left out."""
         middle = np.sort(levels, axis=0)[len(levels) // 2]
-        usual = levels <= middle * (1 + 4 * np.sqrt(self._band_variance))
+        usual = np.abs(levels - middle) <= 4 * middle * np.sqrt(self._band_variance)
         return np.sum(levels, axis=0, where=usual) / usual.sum(axis=0)

@@ -31,7 +31,8 @@ def farmed(nodes: list[Node], workers: Workers, segment: int = SEGMENT) -> list[
 
 
 def search_segment(elements: list[Element], shards: list[FactorShard], buffers: list[Buffer]) -> list[Buffer]:
-    return list(through(copy.deepcopy(elements), [*shards, *buffers]))
+    # A copy leaves the shared elements fresh, and aligns arrays that came over the network.
+    return list(through(*copy.deepcopy((elements, [*shards, *buffers]))))
 
 
 @dataclass

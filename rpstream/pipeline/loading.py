@@ -18,7 +18,7 @@ LONGEST_FILE = 2**20
 
 def load_settings(path: Path | None = None, flags: Mapping[str, tuple[str, Any]] | None = None) -> Settings:
     """`flags` maps a dotted key to the flag that sets it and its value, which is ignored if None."""
-    tables = _read(path) if path else {}
+    tables = read_tables(path) if path else {}
     given = {key: flag for key, (flag, value) in (flags or {}).items() if value is not None}
     for key in given:
         *parents, name = key.split(".")
@@ -33,7 +33,7 @@ def load_settings(path: Path | None = None, flags: Mapping[str, tuple[str, Any]]
         error = failure.errors()[0]
         key = ".".join(map(str, error["loc"]))
         where = given.get(key) or (f"{path}: {key}" if path else key)
-        raise InputError(f"{where}: {_cause(key, error)}") from None
+        raise InputError(f"{where}: {explain(key, error)}") from None
 
 
 def known_keys(model: type[Table] = Settings, prefix: str = "") -> Iterator[str]:
@@ -44,7 +44,7 @@ def known_keys(model: type[Table] = Settings, prefix: str = "") -> Iterator[str]
                 yield from known_keys(kind, f"{prefix}{name}.")
 
 
-def _read(path: Path) -> dict[str, Any]:
+def read_tables(path: Path) -> dict[str, Any]:
     text = read_text(path)
     if not text.strip():
         raise InputError(f"{path}: the pipeline file is empty")
@@ -58,7 +58,7 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not a pipeline file: it is nested too deeply") from None
 
 
-def _cause(key: str, error: ErrorDetails) -> str:
+def explain(key: str, error: ErrorDetails) -> str:
     if error["type"] == "extra_forbidden":
         keys = list(known_keys())
         name = key.lower().rpartition(".")[2]

@@ -52,7 +52,7 @@ class Chain:
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             processes = sorted({node.process for node in self._nodes} - {MAIN})
-            folder = _socket_folder(stack) if processes else ""
+            folder = socket_folder(stack) if processes else ""
             wirings, output = _wire(self._nodes, folder)
             for process in processes:
                 self._spawn(wirings[process], folder, stack)
@@ -134,7 +134,7 @@ def _wire(nodes: list[Node], folder: str) -> tuple[dict[str, list[Wiring]], list
     return wirings, inlets(OUTPUT)
 
 
-def _socket_folder(stack: ExitStack) -> str:
+def socket_folder(stack: ExitStack) -> str:
     # The path of a socket may be no longer than about a hundred bytes.
     parent = None if len(tempfile.gettempdir()) < 60 else "/tmp"
     return stack.enter_context(tempfile.TemporaryDirectory(prefix="rpstream-", dir=parent))

@@ -94,14 +94,22 @@ def test_a_failed_refresh_keeps_the_old_factors_and_raises_an_alarm(heavy, monke
     assert [round(event_time(event)) for event in results.events] == [58]
 
 
-def test_the_snr_stays_normalized_when_the_noise_level_changes(heavy):
-    louder = Altered(noise(260), lambda t, x: x * np.interp(t, [60, 61], [1, 1.3]))
-    results = search(heavy, Injected(louder, [chirp_like(heavy.bank, 0, at(250), 130, CURVE)]), CURVE)
-    steady = search(heavy, Injected(noise(260), [chirp_like(heavy.bank, 0, at(250), 100, CURVE)]), CURVE)
-    assert epochs(results) == 0
+@pytest.mark.parametrize(("scale", "refreshes"), [(1.3, {0}), (0.85, {0}), (0.5, {1, 2, 3})])
+def test_the_snr_stays_normalized_when_the_noise_level_changes(heavy, scale, refreshes):
+    changed = Altered(noise(260), lambda t, x: x * np.interp(t, [60, 61], [1, scale]))
+    results = search(
+        heavy, Injected(changed, [chirp_like(heavy.bank, 0, at(250), 100 * scale, CURVE)]), CURVE, stride=2.0
+    )
+    steady = search(heavy, Injected(noise(260), [chirp_like(heavy.bank, 0, at(250), 100, CURVE)]), CURVE, stride=2.0)
+    assert epochs(results) in refreshes
     ours, expected = results.trigger_near(0, at(250)), steady.trigger_near(0, at(250))
     assert ours["snr"] == pytest.approx(expected["snr"], rel=0.02)
-    assert ours["sigmasq"] == pytest.approx(expected["sigmasq"] / 1.3**2, rel=0.04)
+    assert ours["sigmasq"] == pytest.approx(expected["sigmasq"] / scale**2, rel=0.04)
+
+
+def test_data_that_fade_in_do_not_flood_the_search(heavy):
+    faded = search(heavy, Altered(noise(64), lambda t, x: x * np.sin(np.minimum(t / 20, 1) * np.pi / 2) ** 2), CURVE)
+    assert 0.5 < len(faded.triggers["snr"]) / len(search(heavy, noise(64), CURVE).triggers["snr"]) < 1
 
 
 @pytest.mark.parametrize(
