@@ -56,6 +56,7 @@ class DriftMeter:
         A gain leaves 1 only on significant evidence, so steady noise gets no jitter from the estimate.
         """
         variance = np.ones(len(self._shares))
+        levels = levels.reshape(-1, len(BAND_EDGES) - 1)
         levels = levels[levels @ self._shares.mean(axis=0) > _FADED]
         spans = [levels, levels[-RECENT_SEGMENTS:]] if len(levels) > RECENT_SEGMENTS else [levels]
         for span in spans if len(levels) >= FEWEST_SEGMENTS else []:
