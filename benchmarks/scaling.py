@@ -1,7 +1,7 @@
 """How the daemon grows with the bank and with cores, and a large bank in real time.
 
 python benchmarks/scaling.py join OUTPUT COUNT BANK...
-python benchmarks/scaling.py size BANK COUNT...     cost and memory for random subsets of the bank
+python benchmarks/scaling.py size FACTORS.h5 COUNT...  cost and memory for shares of the bank
 python benchmarks/scaling.py cores FACTORS.h5       one lane on one core, against two on two
 python benchmarks/scaling.py live FACTORS.h5        ten minutes in real time, through a refresh
 python benchmarks/scaling.py refresh FACTORS.h5     CPU time of one refresh
@@ -14,6 +14,7 @@ import sys
 import tempfile
 import threading
 import time
+from dataclasses import replace
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -26,19 +27,28 @@ from throughput import LAST, time_chain
 
 from rpstream.bank.templates import Bank
 from rpstream.factors.fitting import fit_factors
+from rpstream.factors.model import Factors, Group
 from rpstream.io.banks import read_bank, write_bank
-from rpstream.io.factor_file import read_factors
+from rpstream.io.factor_file import read_factors, write_factors
 from rpstream.noise.conditioning import Conditioning
 from rpstream.noise.simulation import ColouredNoise
 from rpstream.noise.whitening import WhiteningFilter
 
 
+def share_of(factors: Factors, count: int) -> tuple[Bank, list[Group]]:
+    """Whole groups, evenly spread, so that the share is as dense as the bank."""
+    picks = np.linspace(0, len(factors.groups) - 1, round(len(factors.groups) * count / len(factors.bank)))
+    groups = [factors.groups[pick] for pick in picks.astype(int)]
+    rows = np.sort(np.concatenate([group.template_ids for group in groups]))
+    return factors.bank[rows], [replace(one, template_ids=np.searchsorted(rows, one.template_ids)) for one in groups]
+
+
 def size(folder: Path, path: Path, *counts: str) -> None:
-    bank = read_bank(path)
+    factors = read_factors(path)
     harness.write_frames(folder / "frames", harness.noise(LAST + 16), 0, LAST + 16)
-    for count in map(int, counts):
-        write_bank(folder / "bank.hdf", bank[np.random.default_rng(0).permutation(len(bank))[:count]], {})
-        harness.factorize(folder / "bank.hdf", folder / "factors.h5")
+    for bank, groups in (share_of(factors, int(count)) for count in counts):
+        write_factors(folder / "factors.h5", bank, factors.psd, factors.recipe, groups)
+        count = len(bank)
         with harness.on_one_core():
             result = time_chain(folder, folder / "frames", folder / "factors.h5")
         cost, memory = result["costs"]["all"] / count * 1e6, result["memory"] / count * 1e6
