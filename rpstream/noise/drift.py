@@ -36,7 +36,8 @@ class DriftMeter:
         self._band_variance = _BINS_PER_DEGREE_OF_FREEDOM * self._band_means.power(2).sum(axis=1)
         shares = band_power * (self._band_variance > 0)
         self._shares = shares / shares.sum(axis=1, keepdims=True)
-        self._own_scatter = self._scatter(halves) if halves else 0.0
+        # This estimate is kept for good, and may have been unlucky, so twice its expected scatter is allowed for.
+        self._own_scatter = 2 * self._scatter(halves) if halves else 0.0
 
     def snr_loss(self, psd: Psd, halves: Halves) -> float:
         """The largest share of its SNR that a group loses if the noise has this PSD, less the estimates' scatter."""
