@@ -135,7 +135,8 @@ def _climb(snr: NDArray[np.complex128], centre: int, step: int, count: int) -> i
     top = 1 + power[1:-1].argmax()
     before, middle, after = power[top - 1 : top + 2]
     offset = (after - before) / (2 * (2 * middle - before - after))
-    return positions[top] + (round(offset * step) if abs(offset) <= 0.5 else 0)
+    vertex = positions[top] + (round(offset * step) if abs(offset) <= 0.5 else 0)
+    return vertex if abs(_interpolate(snr, np.array([vertex]))[0]) ** 2 > middle else positions[top]
 
 
 def _interpolate(snr: NDArray[np.complex128], positions: NDArray[np.int64]) -> NDArray[np.complex128]:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import maximum_filter1d
 
 from rpstream.errors import InputError
 from rpstream.kernels._loops import instruction_sets
@@ -96,6 +97,18 @@ def test_peaks_equal_their_twins_however_loud_the_data(seed, ranks, stride, loud
     exact = found["position"] == twins["position"]
     np.testing.assert_allclose(found["snr"][exact], twins["snr"][exact], rtol=1e-4)
     np.testing.assert_allclose(found["chisq"][exact], twins["chisq"][exact], rtol=1e-3)
+
+
+def test_every_sample_that_tops_its_neighbourhood_has_a_peak_at_least_as_high():
+    mixing, tail, series, gains = reconstruction_inputs(np.random.default_rng(0), [1] * 150, 8192, 2.2, size=1)
+    peaks = find_peaks(mixing, tail, series, gains, 4.5)
+    snr = np.abs(np.hstack([tail, series])) * gains[:, None]
+    tops = (snr == maximum_filter1d(snr, 129)) & (snr > 6)
+    tops[:, : 2 * MARGIN] = tops[:, -2 * MARGIN :] = False
+    assert tops.sum() > 3000
+    for template, sample in np.argwhere(tops):
+        near = (peaks["template"] == template) & (np.abs(peaks["position"] / PHASES - sample) < 64)
+        assert np.abs(peaks["snr"][near]).max() >= snr[template, sample] * (1 - 1e-5)
 
 
 @given(st.floats(MARGIN, MARGIN + 255), st.floats(-3, 3))

@@ -59,7 +59,8 @@ INLINE size_t climb(const Snr *snr, size_t centre, size_t step, size_t count) {
     for (size_t i = 2; i <= count; i++) top = power[i] > power[top] ? i : top;
     float offset = 0.5f * (power[top + 1] - power[top - 1]) / (2 * power[top] - power[top - 1] - power[top + 1]);
     if (!(fabsf(offset) <= 0.5f)) offset = 0; /* a flat top, a rising edge, or values that are not finite */
-    return first + (size_t)(((float)top + offset) * (float)step + 0.5f);
+    size_t vertex = first + (size_t)(((float)top + offset) * (float)step + 0.5f);
+    return power_of(interpolate(snr, vertex)) > power[top] ? vertex : first + top * step; /* a ripple may dip there */
 }
 
 /* The highest frequencies ripple a summit, so it is sought in half samples and then in eighths. */
