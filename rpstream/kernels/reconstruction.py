@@ -114,7 +114,8 @@ def _peak_positions(snr: NDArray[np.complex128], threshold: float) -> Iterator[i
     power = np.abs(snr) ** 2
     near = np.arange(MARGIN - PEAK_WINDOW, len(snr) - MARGIN + PEAK_WINDOW)
     is_crest = (power[near] > power[near - 1]) & (power[near] >= power[near + 1])
-    crests = near[is_crest & (power[near] > 0.4 * threshold**2)]
+    is_ripple = power[near] < LEAST_SHARE * power[near[:, None] + np.arange(-TAPS // 2, TAPS // 2 + 1)].max(axis=1)
+    crests = near[is_crest & ~is_ripple & (power[near] > 0.4 * threshold**2)]
     summits = np.array([_climb(snr, _climb(snr, one * PHASES, PHASES // 2, 7), PHASES // 8, 1) for one in crests], int)
     heights = np.abs(_interpolate(snr, summits)) ** 2
     for number, (crest, height) in enumerate(zip(crests, heights, strict=True)):
@@ -122,7 +123,6 @@ def _peak_positions(snr: NDArray[np.complex128], threshold: float) -> Iterator[i
         if (
             MARGIN <= crest < len(snr) - MARGIN
             and height >= threshold**2
-            and power[crest] >= LEAST_SHARE * power[crest - TAPS // 2 : crest + TAPS // 2 + 1].max()
             and power[crest - PEAK_WINDOW : crest + PEAK_WINDOW + 1].max() <= 1.01 * height
             and np.argmax(heights * rivals) == number
         ):

@@ -78,10 +78,16 @@ INLINE int any_above(const float *power, size_t sample, size_t reach, float heig
     return found;
 }
 
+/* A crest beside a much higher sample is only a ripple on its flank. */
+INLINE int is_ripple(const float *power, size_t crest) {
+    return any_above(power, crest, TAPS / 2, power[crest] / LEAST_SHARE);
+}
+
 /* Whether another crest within the window has a higher summit. Of equal ones, the first wins. */
 TARGET static int is_outdone(const Snr *snr, size_t sample, float height) {
     for (size_t other = sample - PEAK_WINDOW; other <= sample + PEAK_WINDOW; other++)
-        if (snr->power[other] >= LEAST_SHARE * snr->power[sample] && other != sample && is_crest(snr->power, other)) {
+        if (snr->power[other] >= LEAST_SHARE * snr->power[sample] && other != sample && is_crest(snr->power, other) &&
+            !is_ripple(snr->power, other)) {
             float rival = power_of(interpolate(snr, summit(snr, other)));
             if (rival > height || (rival == height && other < sample)) return 1;
         }
@@ -110,7 +116,7 @@ TARGET static int find_peak(Snr *snr, size_t sample, float threshold, const cflo
     compute_around(snr, sample, 1);
     if (!is_crest(snr->power, sample)) return 0;
     compute_around(snr, sample, TAPS / 2 + 2);
-    if (any_above(snr->power, sample, TAPS / 2, snr->power[sample] / LEAST_SHARE)) return 0;
+    if (is_ripple(snr->power, sample)) return 0;
     size_t position = summit(snr, sample);
     cfloat value = interpolate(snr, position);
     float height = power_of(value);
