@@ -3,6 +3,9 @@ PYTHON ?= python3
 BIN = $(VENV)/bin
 C_SOURCES = $(wildcard rpstream/kernels/c/*)
 
+# Compiling every module of every test tool takes minutes, so each is compiled when it is first imported.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo install test lint sanitize packaging
 
 demo: install
@@ -32,5 +35,5 @@ $(VENV)/installed: pyproject.toml $(C_SOURCES) | $(BIN)/python
 	touch $@
 
 $(VENV)/installed-dev: pyproject.toml $(C_SOURCES) | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
 	touch $@ $(VENV)/installed
