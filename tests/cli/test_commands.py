@@ -90,19 +90,15 @@ def test_subscribers_get_a_replay_from_its_start(heavy_file, tmp_path):
 
 
 def test_a_paced_replay_reports_its_lag_and_ctrl_c_leaves_no_file(heavy_file, tmp_path):
-    command = [
-        *RPSTREAM,
-        "replay",
-        "--simulate",
-        "600",
-        "--factors",
-        heavy_file,
-        "--paced",
-        "--json",
-        "-o",
-        tmp_path / "t.h5",
-    ]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+    flags = ["--simulate", "600", "--factors", heavy_file, "--paced", "--json", "-o", tmp_path / "t.h5"]
+    with subprocess.Popen(
+        [*RPSTREAM, "replay", *flags],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        # A shell's background job hands down an ignored SIGINT, which a terminal would not.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
         status = next(
             message for line in process.stdout for message in json_lines(line, "status") if message["searched"]
         )
