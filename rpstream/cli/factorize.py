@@ -69,7 +69,7 @@ def command(
     if as_json:
         print_json({"type": "factors", **result})
         return
-    print(f"{output}: {result['templates']} templates in {result['groups']} groups")
+    print(f"{output}: {result['templates']} templates in {result['groups']} group{'s' * (result['groups'] > 1)}")
     print(f"rank ℓ:        {result['rank']}, summed over groups ({result['rank'] // 2} complex rows of B)")
     print(f"loss bound:    {result['loss_bound']:.1e} (worst template {result['worst_loss_bound']:.1e})")
     print(f"measured loss: {result['measured_loss']:.1e} of SNR, the mean for {result['checked']} full waveforms")

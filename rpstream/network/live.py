@@ -12,6 +12,7 @@ from typing import Any
 from rpstream.errors import InputError, RpstreamError
 from rpstream.io.factor_file import read_factors
 from rpstream.io.journal import JournalError
+from rpstream.network import NAME
 from rpstream.network.coincidence import Network
 from rpstream.network.daemons import DetectorProcess
 from rpstream.network.export import CoincFolder
@@ -26,9 +27,6 @@ from rpstream.stream.chain import socket_folder
 from rpstream.stream.subscriber import Subscriber
 
 log = logging.getLogger(__name__)
-
-NAME = "network"
-"""Stands where a detector's name would, in statuses and the names of files."""
 
 _TOPICS = ("triggers", "psd", "whitened", "event", "status")
 _SAVE_EVERY = 30.0  # seconds

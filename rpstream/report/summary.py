@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from rpstream.errors import InputError
 from rpstream.io.trigger_reader import trigger_reader
+from rpstream.network import NAME as NETWORK
 from rpstream.noise.conditioning import RATE
 from rpstream.report.messages import Candidate, Event, Injection, Sensitivity, Spectrum, Status
 from rpstream.report.thinning import Best, Points, Spans
@@ -118,7 +119,8 @@ class Summary:
                 self.sensitive_distances.append(distance)
 
     def _add_status(self, path: Path, status: Status) -> None:
-        self.detectors[status.ifo].add_status(status)
+        if status.ifo != NETWORK:
+            self.detectors[status.ifo].add_status(status)
         first, last = self.extents.get(path, (math.inf, 0))
         self.extents[path] = min(first, status.start_ns / 1e9), max(last, status.stop_ns / 1e9)
         alarms = [*self.alarms, *(f"{status.ifo}: {alarm}" for alarm in status.alarms)]

@@ -1,6 +1,8 @@
+import multiprocessing
 import signal
 import subprocess
-from contextlib import contextmanager
+import time
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import pytest
@@ -11,7 +13,10 @@ from rpstream import Subscriber
 from rpstream.bank.injections import Chirp, Injected
 from rpstream.errors import InputError
 from rpstream.io.trigger_file import read_messages
+from rpstream.network import daemons
 from rpstream.network.settings import load_network
+from rpstream.pipeline.settings import Settings
+from rpstream.report.summary import Summary
 
 PSD = "aLIGOZeroDetHighPower"
 PIPELINE = f"""
@@ -78,6 +83,26 @@ def test_a_network_goes_on_without_a_detector_and_across_a_restart(heavy_file, t
     ids = {one["id"] for one in candidates}
     assert ids <= {path.stem for path in folder.glob("records/coincs/*.xml")}
     assert ids <= {one.get("id") for path in folder.glob("records/triggers/*/*.h5") for one in read_messages(path)}
+    report = Summary([folder / "records"])
+    assert list(report.detectors) == ["H1"] and report.candidates.count >= len(chirps)
+
+
+def test_a_detectors_daemon_is_started_again(heavy_file, tmp_path, monkeypatch):
+    monkeypatch.setattr(daemons, "_RESTART_AFTER", 0)
+    source = {"frames": tmp_path, "channel": "H1:GDS-CALIB_STRAIN"}
+    output = {"directory": tmp_path / "records", "publish": "tcp://127.0.0.1:*"}
+    settings = Settings.model_validate({"factors": heavy_file, "source": source, "output": output})
+    with closing(daemons.DetectorProcess("H1", settings)) as daemon:
+        (process,) = (child for child in multiprocessing.active_children() if child.name == "H1")
+        process.kill()
+        process.join()
+        daemon.check()
+        assert daemon.alarm == "H1's daemon stopped: exit status -9"
+        deadline = time.monotonic() + 120
+        while daemon.alarm and time.monotonic() < deadline:
+            daemon.check()
+            time.sleep(0.1)
+        assert daemon.running and daemon.alarm is None
 
 
 def test_a_daemon_that_cannot_start_says_why(heavy_file, tmp_path):
