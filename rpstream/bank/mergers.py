@@ -27,6 +27,10 @@ class MergerTest:
     def __call__(self, whitened: NDArray[np.float64]) -> bool:
         return self.match(whitened) >= LEAST_MATCH
 
+    def prepare(self) -> None:
+        """Make the waveforms now. Otherwise the first glitch waits most of a second for them."""
+        _ = self._waveforms
+
     def match(self, whitened: NDArray[np.float64]) -> float:
         spectra, norms = self._waveforms
         data = fft.fft((whitened / np.linalg.norm(whitened)).astype(np.float32), spectra.shape[1])

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from rpstream.bank.templates import Bank
 from rpstream.elements.buffers import Coverage, Message, Peaks
-from rpstream.elements.triggers import Columns, joined, selected, slot_winners, strongest
+from rpstream.elements.triggers import Columns, in_order, joined, selected, slot_winners, strongest
 from rpstream.kernels.reconstruction import CHISQ_DOF, SNR_RATE
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import NS_PER_SECOND, Span, clipped, complement, to_ns
@@ -105,7 +105,7 @@ class Emitter(Element):
         kept = strongest(found, self.trigger_limit)
         dropped = sum(share.dropped for share in shares) + len(found["snr"]) - len(kept["snr"])
         rows = np.flatnonzero(_is_sound(kept, coverage) & (kept["time_ns"] >= to_ns(self.report_from)))
-        triggers = selected(kept, rows[np.lexsort((kept["template_id"][rows], kept["time_ns"][rows]))])
+        triggers = selected(kept, rows[in_order(kept["time_ns"][rows], kept["template_id"][rows])])
         triggers["flags"] = _flags(triggers["time_ns"], coverage)
 
         gaps = clipped((Span(*gap) for gap in coverage.gaps), start, stop)

@@ -10,11 +10,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from rpstream.bank.mergers import MergerTest
 from rpstream.factors.fitting import Fit, fit_factors
 from rpstream.factors.model import Factors
 from rpstream.factors.projection import RandomProjection
 from rpstream.noise.conditioning import RATE, Conditioning
 from rpstream.noise.drift import DriftMeter
+from rpstream.noise.gating import AFTER_PEAK, BEFORE_PEAK
 from rpstream.noise.psd import Psd
 from rpstream.noise.tracking import Halves, PsdTracker, segments_in
 from rpstream.noise.whitening import WhiteningFilter
@@ -47,6 +49,7 @@ class Refresher:
     drift: float = field(default=0.0, init=False)
     range_mpc: float | None = field(default=None, init=False)
     gains: NDArray[np.float32] = field(init=False)
+    is_merger: MergerTest = field(init=False)
     alarms: dict[str, str] = field(default_factory=dict, init=False)
 
     def open(self, aborted: threading.Event) -> None:
@@ -129,11 +132,15 @@ class Refresher:
             if self._aborted.is_set():
                 raise CancelledError
 
+        self._next_merger_test = MergerTest(whitening, BEFORE_PEAK, AFTER_PEAK)
+        if self.switch_after is None:  # Only a search in real time minds a pause.
+            self._next_merger_test.prepare()
         return fit_factors(self.factors, whitening, self.stride, self.lanes, give_up_if_aborted, self.projection)
 
     def _adopt(self, fit: Fit) -> Fit:
         self.epoch += 1
         self.factors, self.whitening, self.drift = fit.factors, fit.whitening, 0.0
+        self.is_merger = self._next_merger_test
         band = fit.whitening.conditioning
         self.range_mpc = fit.whitening.psd.neutron_star_range(band.f_low, band.f_high)
         band_power = np.concatenate([shard.members.band_power for shard in fit.shards])

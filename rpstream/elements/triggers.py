@@ -40,11 +40,21 @@ def best_first(triggers: Columns) -> NDArray[np.intp]:
 
 
 def strongest(triggers: Columns, limit: int) -> Columns:
+    """The best `limit`, in their own order."""
     if len(triggers["snr"]) <= limit:
         return triggers
     ranks = triggers["reweighted_snr"]
-    near_the_top = selected(triggers, ranks >= np.partition(ranks, -limit)[-limit])
-    return selected(near_the_top, best_first(near_the_top)[:limit])
+    least = np.partition(ranks, -limit)[-limit]
+    kept, ties = ranks > least, np.flatnonzero(ranks == least)
+    kept[ties[best_first(selected(triggers, ties))[: limit - kept.sum()]]] = True
+    return selected(triggers, np.flatnonzero(kept))
+
+
+def in_order(times_ns: NDArray[np.int64], template_ids: NDArray[np.int32]) -> NDArray[np.intp]:
+    """The rows of one stride by time and then template. One key sorts many times faster than two."""
+    if not len(times_ns):
+        return np.empty(0, np.intp)
+    return np.argsort((times_ns - times_ns.min()) * (int(template_ids.max()) + 1) + template_ids)
 
 
 def slot_winners(triggers: Columns, threshold: float) -> NDArray[np.intp]:

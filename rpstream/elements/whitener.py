@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.bank.mergers import MergerTest
 from rpstream.elements.buffers import DELAY, Coverage, FactorShard, Gap, NewFactors, Strain, Veto, Whitened
 from rpstream.elements.refresher import Refresher
 from rpstream.factors.fitting import Fit
@@ -133,7 +132,6 @@ class Whitener(Element):
         return {"ifo": self._ifo, "start": start, "epoch": max(self.refresher.epoch, 0)}
 
     def _switch(self, fit: Fit, start: int) -> Iterator[Buffer]:
-        self._is_merger = MergerTest(fit.whitening, gating.BEFORE_PEAK, gating.AFTER_PEAK)
         self._sent_until = self._psd_sent = 0
         yield NewFactors(**self._stamp(start))
         first_group = 0
@@ -148,7 +146,7 @@ class Whitener(Element):
         unchecked = max(self._gater.checked, earliest)
         recent = self._whitened(whitening, unchecked - gating.CONTEXT, stop)
         variance = whitening.conditioning.f_high / (RATE / 2) / float(np.median(self.refresher.gains)) ** 2
-        self._gater.update(unchecked, recent, variance, self._is_merger)
+        self._gater.update(unchecked, recent, variance, self.refresher.is_merger)
         if self._sent_until != start or gated_before != clipped(self._gater.gates, earliest, start):
             history = self._gated(self._whitened(whitening, earliest, start), earliest)
             yield Whitened(**self._stamp(start), samples=history)
