@@ -1,6 +1,6 @@
 """Delay from a merger's sample time to its event at a subscriber, paced in real time.
 
-    python benchmarks/latency.py FACTORS.h5 [--stride S] [--seconds N] [--hazards]
+    python benchmarks/latency.py FACTORS.h5 [--stride S] [--seconds N] [--hazards [--lanes N]]
 
 At a 1 s stride, frames appear in a directory as their last sample is taken. Frame files cannot be shorter than their
 names can say, so at shorter strides a paced replay releases the data a stride at a time. `--hazards` reports each
@@ -67,7 +67,7 @@ def paced_messages(folder: Path, factors: Path, strain: Archive, seconds: int, s
     command = [*harness.RPSTREAM, "replay", *map(str, [folder / "strain.gwf", *flags])]
     with (
         Subscriber(harness.endpoint(folder), ["status", "event"]) as subscriber,
-        subprocess.Popen(command, stdout=subprocess.DEVNULL),
+        subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL),
     ):
         received = [message | {"received": time.time()} for message in subscriber]
     # A status's lag counts from the end of its data, which is 3/16 s after the span that it reports.
@@ -99,7 +99,7 @@ def delays(folder: Path, factors: Path, seconds: int, stride: float) -> None:
     print(f"{len(waits)} of {len(times)} found; delay: median {median:.2f} s, 99th percentile {slow:.2f} s")
 
 
-def hazards(folder: Path, factors: Path) -> None:
+def hazards(folder: Path, factors: Path, lanes: int) -> None:
     loaded, seconds = read_factors(factors), 150
     row = int(np.argsort(loaded.durations)[len(loaded.bank) // 2])
     before = harness.noise(seconds)
@@ -112,7 +112,7 @@ def hazards(folder: Path, factors: Path) -> None:
     glitches = drifting.Altered(
         strain, lambda t, x: x + drifting.glitch(t, 48.3, 1e-19) + drifting.glitch(t, 56.3, 5e-21)
     )
-    messages = live_messages(folder, factors, glitches, seconds, "refresher.psd_duration = 48")
+    messages = live_messages(folder, factors, glitches, seconds, f"lanes = {lanes}\nrefresher.psd_duration = 48")
     statuses = [message for message in messages if message["type"] == "status" and message["searched"]]
     spans = {"quiet": (41, 47), "gated glitch": (47, 53), "ungated glitch": (55, 66), "SNR 100": (68, 75)}
     parts = {name: [s for s in statuses if a < s["received"] < b] for name, (a, b) in spans.items()}
@@ -134,9 +134,10 @@ if __name__ == "__main__":
     parser.add_argument("--stride", type=float, default=1, choices=[0.25, 0.5, 1])
     parser.add_argument("--seconds", type=int, default=180)
     parser.add_argument("--hazards", action="store_true")
+    parser.add_argument("--lanes", type=int, default=1)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         if options.hazards:
-            hazards(Path(scratch), options.factors)
+            hazards(Path(scratch), options.factors, options.lanes)
         else:
             delays(Path(scratch), options.factors, options.seconds, options.stride)
