@@ -67,7 +67,7 @@ def paced_messages(folder: Path, factors: Path, strain: Archive, seconds: int, s
     command = [*harness.RPSTREAM, "replay", *map(str, [folder / "strain.gwf", *flags])]
     with (
         Subscriber(harness.endpoint(folder), ["status", "event"]) as subscriber,
-        subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL),
+        subprocess.Popen(command, stdout=subprocess.DEVNULL),
     ):
         received = [message | {"received": time.time()} for message in subscriber]
     # A status's lag counts from the end of its data, which is 3/16 s after the span that it reports.
