@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 import reference
 
-from rpstream.bank.injections import Archive, Injected
-from rpstream.elements.triggers import Columns, joined
 from rpstream.factors.model import Factors
-from rpstream.io.factor_file import read_factors
+from rpstream.io.banks.factor_file import read_factors
+from rpstream.io.strain.archive import Archive
+from rpstream.io.strain.injected import Injected
 from rpstream.noise.simulation import ColouredNoise
 from rpstream.pipeline.replay import messages_of, replay_nodes
 from rpstream.pipeline.settings import Settings
+from rpstream.ranking.triggers import Columns, joined
 
 START, RATE = 1_400_000_000, 2048
 SNR = 100  # So that the noise's share of a difference is small.

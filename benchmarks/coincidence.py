@@ -11,13 +11,12 @@ from pathlib import Path
 
 from harness import CURVE, machine, memory, noise
 
+from rpstream.coincidence.network import Network
 from rpstream.factors.model import Factors
-from rpstream.io.factor_file import read_factors
-from rpstream.network.coincidence import Network
-from rpstream.network.replay import with_candidates
-from rpstream.network.settings import Coincidence
+from rpstream.io.banks.factor_file import read_factors
+from rpstream.pipeline.network.replay import with_candidates
 from rpstream.pipeline.replay import messages_of, replay_nodes
-from rpstream.pipeline.settings import Refresher, Settings
+from rpstream.pipeline.settings import Coincidence, Refresher, Settings
 
 IFOS = ("H1", "L1")
 RECORDED = 200  # seconds
@@ -47,7 +46,7 @@ def looped(messages: list[dict], first: int, last: int, seconds: int) -> Iterato
 
 def live_network(factors: Factors) -> Network:
     emitter = Settings().emitter
-    return Network(factors, IFOS, Coincidence(), emitter.cluster_window, emitter.hold)
+    return Network(factors, IFOS, Coincidence().max_far, Coincidence().loud_snr, emitter.cluster_window, emitter.hold)
 
 
 def cost(factors: Factors) -> None:

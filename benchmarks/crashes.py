@@ -19,10 +19,11 @@ import h5py
 import harness
 
 from rpstream import Subscriber
-from rpstream.bank.injections import Chirp, Injected
 from rpstream.errors import InputError
-from rpstream.io.journal import Journal
-from rpstream.io.trigger_file import read_messages
+from rpstream.injections.signals import Chirp
+from rpstream.io.results.journal import Journal
+from rpstream.io.results.trigger_file import read_messages
+from rpstream.io.strain.injected import Injected
 from rpstream.noise.curves import design_curve
 from rpstream.stream import wire
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.bank.injections import Archive
+from rpstream.io.strain.archive import Archive
 from rpstream.noise.psd import Psd
 
 

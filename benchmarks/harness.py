@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from rpstream import Subscriber
-from rpstream.bank.injections import Archive
+from rpstream.io.strain.archive import Archive
 from rpstream.kernels.dispatch import instruction_set
 from rpstream.noise.curves import design_curve
 from rpstream.noise.simulation import ColouredNoise

@@ -16,7 +16,7 @@ import numpy as np
 
 from rpstream.factors.fitting import fit_factors
 from rpstream.factors.model import Factors
-from rpstream.io.factor_file import read_factors
+from rpstream.io.banks.factor_file import read_factors
 from rpstream.kernels.correlation import correlate
 from rpstream.kernels.reconstruction import MARGIN, SNR_RATE, find_peaks
 from rpstream.noise.conditioning import RATE, Conditioning

@@ -20,9 +20,10 @@ import numpy as np
 from reference import chirp_like
 
 from rpstream import Subscriber
-from rpstream.bank.injections import Archive, Injected
-from rpstream.io.factor_file import read_factors
-from rpstream.io.gwf import Series, write_frame_file
+from rpstream.io.banks.factor_file import read_factors
+from rpstream.io.frames.gwf import Series, write_frame_file
+from rpstream.io.strain.archive import Archive
+from rpstream.io.strain.injected import Injected
 from rpstream.noise.simulation import ColouredNoise
 
 LEAD_IN = 40  # Seconds that are already there at the start.

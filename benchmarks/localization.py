@@ -16,9 +16,9 @@ from ligo.skymap.postprocess import crossmatch
 from scipy import fft, stats
 from simulated_network import F_LOW, PINNED, detectors, isotropic, replayed, small_factors
 
-from rpstream.bank.injections import Merger
 from rpstream.factors.model import Factors
-from rpstream.network.candidates import merger_ns
+from rpstream.injections.signals import Merger
+from rpstream.messages import merger_ns
 from rpstream.noise.conditioning import RATE
 
 IFOS = ("H1", "L1", "V1")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from harness import RPSTREAM
 
-from rpstream.network.candidates import merger_ns
+from rpstream.messages import merger_ns
 
 # The files, and the time in the 4-OGC catalogue.
 EVENTS = {

@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 from pycbc.waveform import get_fd_waveform
 from scipy import fft, ndimage
 
-from rpstream.bank.injections import Archive, Chirp
 from rpstream.bank.templates import Bank
 from rpstream.factors.model import Factors
 from rpstream.factors.nodes import NodeWeights
 from rpstream.factors.tiling import TAIL
-from rpstream.noise.conditioning import RATE, Conditioner, Conditioning
+from rpstream.injections.signals import Chirp
+from rpstream.io.strain.archive import Archive
+from rpstream.noise.conditioning import RATE, Conditioning, FilterState
 from rpstream.noise.psd import Psd
 from rpstream.noise.timeline import SETTLING_LENGTH
 from rpstream.noise.whitening import FILTER_LENGTH, WhiteningFilter
@@ -31,7 +32,7 @@ class DirectFilter:
         self.start = first // archive.sample_rate
         self.seconds = (last - first) // archive.sample_rate
         self.whitening = WhiteningFilter(Conditioning(archive.sample_rate, f_low), psd)
-        conditioned = Conditioner(self.whitening.conditioning).apply(archive.read(first, last))
+        conditioned = FilterState(self.whitening.conditioning).apply(archive.read(first, last))
         whitened = self.whitening.apply(np.concatenate([np.zeros(FILTER_LENGTH), conditioned]))
         whitened[:SETTLING_LENGTH] = 0
         self._duration = fft.next_fast_len(int(self.seconds + longest) + 16)

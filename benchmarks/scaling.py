@@ -29,7 +29,7 @@ from rpstream.bank.templates import Bank
 from rpstream.factors.fitting import fit_factors
 from rpstream.factors.model import Factors, Group
 from rpstream.io.banks import read_bank, write_bank
-from rpstream.io.factor_file import read_factors, write_factors
+from rpstream.io.banks.factor_file import read_factors, write_factors
 from rpstream.noise.conditioning import Conditioning
 from rpstream.noise.simulation import ColouredNoise
 from rpstream.noise.whitening import WhiteningFilter

@@ -13,10 +13,11 @@ from pycbc.waveform import get_fd_waveform
 from scipy import signal
 from simulated_network import F_LOW, PINNED, detectors, isotropic, replayed, small_factors
 
-from rpstream.bank.injections import Archive, Merger
 from rpstream.factors.model import Factors
-from rpstream.network.candidates import merger_ns
-from rpstream.network.recovery import sensitive_distance
+from rpstream.injections.found_missed import sensitive_distance
+from rpstream.injections.signals import Merger
+from rpstream.io.strain.archive import Archive
+from rpstream.messages import merger_ns
 from rpstream.noise.conditioning import RATE
 
 IFOS = ("H1", "L1")

@@ -6,16 +6,17 @@ from pathlib import Path
 import numpy as np
 from harness import CURVE, START, noise
 
-from rpstream.bank.injections import Archive, Injected, Merger
 from rpstream.bank.templates import Bank
 from rpstream.factors.factorize import factorize
 from rpstream.factors.model import Factors, Recipe
-from rpstream.network.replay import replay_network
-from rpstream.network.settings import Coincidence
+from rpstream.injections.signals import Merger
+from rpstream.io.strain.archive import Archive
+from rpstream.io.strain.injected import Injected
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.curves import design_curve
+from rpstream.pipeline.network.replay import replay_network
 from rpstream.pipeline.replay import messages_of, replay_nodes
-from rpstream.pipeline.settings import Refresher, Settings
+from rpstream.pipeline.settings import Coincidence, Refresher, Settings
 
 F_LOW = 25.0
 SPACING = 8

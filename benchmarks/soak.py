@@ -13,7 +13,7 @@ import drifting
 import harness
 import numpy as np
 
-from rpstream.io.gwf import Series, write_frame_file
+from rpstream.io.frames.gwf import Series, write_frame_file
 from rpstream.noise.simulation import ColouredNoise
 
 RATE, FRAME, FLIP, AHEAD = 1024, 16, 600, 640

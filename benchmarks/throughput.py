@@ -27,7 +27,7 @@ import numpy as np
 
 from rpstream.bank.waveforms import chirp_times
 from rpstream.io.banks import write_bank
-from rpstream.io.factor_file import read_factors
+from rpstream.io.banks.factor_file import read_factors
 
 PEERS = Path(__file__).parent / "peers"
 FIRST, LAST = 56, 184  # The seconds timed. The PSD is ready at 34.

@@ -34,7 +34,7 @@ def heavy():
 
 @pytest.fixture(scope="session")
 def heavy_file(heavy, tmp_path_factory):
-    from rpstream.io.factor_file import write_factors
+    from rpstream.io.banks.factor_file import write_factors
 
     path = tmp_path_factory.mktemp("factors") / "heavy.h5"
     write_factors(path, heavy.bank, heavy.psd, heavy.recipe, heavy.groups)

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpstream.bank.templates import Bank
-from rpstream.elements.triggers import joined
 from rpstream.factors.factorize import factorize
 from rpstream.factors.model import Factors, Recipe
 from rpstream.noise.curves import design_curve
 from rpstream.noise.simulation import ColouredNoise
 from rpstream.pipeline.replay import messages_of, replay_nodes
 from rpstream.pipeline.settings import Settings
+from rpstream.ranking.triggers import joined
 
 RPSTREAM = [sys.executable, "-m", "rpstream"]
 CURVE = design_curve("aLIGOZeroDetHighPower")

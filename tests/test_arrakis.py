@@ -12,12 +12,12 @@ from threading import Event
 import numpy as np
 import pytest
 
-from rpstream.elements import arrakis_source
-from rpstream.elements.arrakis_source import ArrakisSource
 from rpstream.elements.buffers import Gap, Strain, Veto
-from rpstream.elements.state_vector import BitRule
+from rpstream.elements.sources import arrakis as arrakis_source
+from rpstream.elements.sources.arrakis import ArrakisSource
+from rpstream.elements.sources.state_vector import BitRule
 from rpstream.errors import InputError
-from rpstream.io import arrakis_feed
+from rpstream.io.frames import arrakis as arrakis_feed
 
 pytestmark = pytest.mark.skipif(not find_spec("arrakis"), reason="the arrakis extra is not installed")
 
@@ -65,7 +65,7 @@ def test_every_fault_becomes_a_gap(monkeypatch):
         yield from [block(-1), block(0), block(0), block(2, masked=slice(2049)), block(3, 1), block(4, 7)]
         yield from [block(5, rate=1000), block(6)]
 
-    monkeypatch.setattr(arrakis_source, "_gps_now", lambda: NOW)
+    monkeypatch.setattr(arrakis_source, "gps_now", lambda: NOW)
     monkeypatch.setattr(arrakis_feed, "stream_blocks", blocks)
     finishing, seen = Event(), []
     for buffer in source().buffers(finishing):
@@ -130,7 +130,7 @@ def test_it_resumes_and_outlives_its_server(offline, tmp_path):
         while not (seen and condition(seen[-1])):
             seen.append(next(buffers))
 
-    resume = arrakis_source._gps_now() - 3
+    resume = arrakis_source.gps_now() - 3
     absent = {"injection": BitRule("H1:TEST-ABSENT", required=1, optional=True)}
     with closing(source(f"grpc://127.0.0.1:{port}", resume=resume, vetoes=absent).buffers(Event())) as buffers:
         with mock_server(tmp_path, port):

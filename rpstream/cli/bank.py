@@ -26,7 +26,7 @@ def command(
 ) -> None:
     """Place a template bank for a range of masses and spins."""
     from rpstream.io.atomic import require_writable
-    from rpstream.io.psds import read_psd
+    from rpstream.io.spectra import read_psd
 
     require_writable(output)
     spectrum = read_psd(psd)

@@ -2,13 +2,13 @@
 
 import time
 from collections import deque
-from typing import Any
 
 from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
 from rpstream.cli.printing import EVENT_HEADINGS, event_cells, summary
+from rpstream.messages import Message
 
 _COLOURS = {"searching": "green", "warming": "yellow"}
 _SILENCE = 12
@@ -22,7 +22,7 @@ class Dashboard:
         self._candidates: deque[Text] = deque(maxlen=5)
         self._heard: float | None = None
 
-    def add(self, message: dict[str, Any]) -> None:
+    def add(self, message: Message) -> None:
         self._heard = time.monotonic()
         match message["type"]:
             case "status":

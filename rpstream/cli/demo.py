@@ -1,6 +1,7 @@
 import click
 
 from rpstream.cli import options
+from rpstream.times import NS_PER_SECOND
 
 F_LOW = 25.0
 MASSES = (8.0, 40.0)
@@ -22,12 +23,14 @@ def command(seed: int) -> None:
 
     print(f"Placing a bank for {MASSES[0]:g} to {MASSES[1]:g} solar masses", flush=True)
 
-    from rpstream.bank.injections import Chirp, Injected
     from rpstream.bank.placement import place_bank
     from rpstream.cli.strain import SIMULATION_START
     from rpstream.errors import RpstreamError
     from rpstream.factors.factorize import factorize
     from rpstream.factors.model import Factors, Recipe
+    from rpstream.injections.signals import Chirp
+    from rpstream.io.strain.injected import Injected
+    from rpstream.messages import merger_ns
     from rpstream.noise.curves import design_curve
     from rpstream.noise.simulation import ColouredNoise
     from rpstream.pipeline.demo import events_at_a_subscriber
@@ -40,13 +43,14 @@ def command(seed: int) -> None:
     rate = ColouredNoise.sample_rate
     noise = ColouredNoise(psd, SIMULATION_START * rate, (SIMULATION_START + SECONDS) * rate, seed=seed)
     chirps = [
-        Chirp(SIMULATION_START * 10**9 + round(t * 1e9), m1, m2, snr, psd, F_LOW) for t, m1, m2, snr in INJECTIONS
+        Chirp(SIMULATION_START * NS_PER_SECOND + round(t * 1e9), m1, m2, snr, psd, F_LOW)
+        for t, m1, m2, snr in INJECTIONS
     ]
     print(f"Streaming {SECONDS} s of noise with {len(chirps)} injections to a subscriber\n", flush=True)
     events = events_at_a_subscriber(factors, Injected(noise, chirps))
 
     rows, found = [], 0
-    times = [event["end_time"] - SIMULATION_START + event["end_time_ns"] / 1e9 for event in events]
+    times = [merger_ns(event) / 1e9 - SIMULATION_START for event in events]
     for time, mass1, mass2, snr in INJECTIONS:
         near = [
             (one["snr"], t, one["mass1"], one["mass2"])

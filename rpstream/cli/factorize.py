@@ -51,9 +51,9 @@ def command(
     from rpstream.factors.model import DEFAULT_TOLERANCE, Recipe
     from rpstream.factors.verification import Tally
     from rpstream.io.atomic import require_distinct, require_writable
-    from rpstream.io.factor_file import write_factors
-    from rpstream.io.pieces import pieces_beside
-    from rpstream.io.psds import read_psd
+    from rpstream.io.banks.factor_file import write_factors
+    from rpstream.io.results.job_cache import cache_beside
+    from rpstream.io.spectra import read_psd
     from rpstream.pipeline.factorizing import factorize_on_workers, load_bank
 
     f_high = early_warning or f_high
@@ -62,8 +62,8 @@ def command(
     bank, spectrum = load_bank(bank_path, f_low, approximant, f_high), read_psd(psd)
     recipe = Recipe(f_high, tolerance or DEFAULT_TOLERANCE, rank, whole_bank, seed, bool(early_warning))
     tally = Tally(bank, spectrum, f_high)
-    with pieces_beside(output) as pieces:
-        groups = factorize_on_workers(bank, spectrum, recipe, pieces, workers, scheduler)
+    with cache_beside(output) as cache:
+        groups = factorize_on_workers(bank, spectrum, recipe, cache, workers, scheduler)
         write_factors(output, bank, spectrum, recipe, map(tally.count, with_progress(groups, len(bank))))
     result = tally.result()
     if as_json:

@@ -85,10 +85,11 @@ _SETTING_KEYS = (
     "output.keys",
     "output.allow_insecure",
     "output.metrics",
+    "coincidence.max_far",
 )
 
 
 def take_setting_flags(values: dict[str, Any]) -> dict[str, tuple[str, Any]]:
-    """Remove the values that override pipeline keys, and return them as `load_settings` takes them."""
+    """Remove the values that override pipeline keys, and return them as `load_pipeline` takes them."""
     names = {key: key.rpartition(".")[2] for key in _SETTING_KEYS} | {"projector.kind": "projector"}
     return {key: ("--" + name.replace("_", "-"), values.pop(name, None)) for key, name in names.items()}

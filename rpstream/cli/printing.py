@@ -1,13 +1,13 @@
 """What commands show people: progress, tables and one-line summaries of messages."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from rpstream.io.json_lines import to_json
+from rpstream.io.results.json_lines import to_json
+from rpstream.messages import Candidate, Event, Message, Status, Timed
 
 EVENT_HEADINGS = (
     "ifo",
@@ -48,7 +48,7 @@ def progress(label: str, total: float | None = None) -> Iterator[Callable[[float
         yield update
 
 
-def print_json(message: dict[str, Any]) -> None:
+def print_json(message: Mapping[str, object]) -> None:
     print(to_json(message), flush=True)
 
 
@@ -60,30 +60,30 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         print("  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
 
 
-def gps(message: dict[str, Any]) -> str:
+def gps(message: Timed) -> str:
     return f"{message['end_time']}.{message['end_time_ns'] // 100_000:04d}"
 
 
-def event_cells(event: dict[str, Any]) -> list[str]:
+def event_cells(event: Event) -> list[str]:
     return [
         event["ifo"],
         gps(event),
-        *(f"{event[name]:.2f}" for name in ("snr", "reweighted_snr", "chisq")),
+        *(f"{value:.2f}" for value in (event["snr"], event["reweighted_snr"], event["chisq"])),
         str(event["template_id"]),
-        *(f"{event[name]:.3f}" for name in ("mass1", "mass2")),
-        *(f"{event[name]:.2f}" for name in ("spin1z", "spin2z")),
+        *(f"{value:.3f}" for value in (event["mass1"], event["mass2"])),
+        *(f"{value:.2f}" for value in (event["spin1z"], event["spin2z"])),
         ",".join(event["flags"]),
     ]
 
 
-def candidate_cells(candidate: dict[str, Any]) -> list[str]:
+def candidate_cells(candidate: Candidate) -> list[str]:
     return [
         ",".join(candidate["ifos"]),
         gps(candidate),
-        *(f"{candidate[name]:.2f}" for name in ("snr", "statistic")),
+        *(f"{value:.2f}" for value in (candidate["snr"], candidate["statistic"])),
         f"{'<' * candidate['far_is_limit']}{candidate['far']:.1e}",
         str(candidate["template_id"]),
-        *(f"{candidate[name]:.3f}" for name in ("mass1", "mass2")),
+        *(f"{value:.3f}" for value in (candidate["mass1"], candidate["mass2"])),
         ",".join(["single"] * candidate["single_detector"] + candidate["flags"]),
     ]
 
@@ -93,7 +93,7 @@ def _labelled(headings: Sequence[str], cells: Sequence[str]) -> str:
     return f"{cells[0]} {cells[1]}  " + "  ".join(f"{name} {cell}" for name, cell in rest if cell)
 
 
-def summary(message: dict[str, Any]) -> str:
+def summary(message: Message) -> str:
     """One line of printable text. A publisher's strings cannot drive the terminal."""
     match message["type"]:
         case "event":
@@ -115,7 +115,7 @@ def summary(message: dict[str, Any]) -> str:
     return "".join(character for character in f"{message['type']} {text}" if character.isprintable())
 
 
-def status_text(status: dict[str, Any]) -> str:
+def status_text(status: Status) -> str:
     parts = [
         status["state"] + (f" ({status['gaps'][-1][2]})" if status["state"] != "searching" and status["gaps"] else "")
     ]

@@ -1,3 +1,4 @@
+from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from itertools import chain
 from pathlib import Path
@@ -9,6 +10,7 @@ from rpstream.cli import options, strain
 
 if TYPE_CHECKING:
     from rpstream.factors.model import Factors
+    from rpstream.messages import Message, Sensitivity
     from rpstream.pipeline.settings import Settings
 
 
@@ -38,7 +40,6 @@ def command(
     paced: bool,
     output: Path | None,
     coincs: Path | None,
-    max_far: float | None,
     scheduler: str | None,
     as_json: bool,
     **values: Any,
@@ -54,22 +55,24 @@ def command(
 
     from rpstream.cli.printing import progress
     from rpstream.io.atomic import atomic_path, require_distinct, require_writable
-    from rpstream.network.settings import load_network
+    from rpstream.pipeline.loading import load_pipeline
 
-    loaded = load_network(pipeline, options.take_setting_flags(values))
+    max_far = values["max_far"]
+    loaded = load_pipeline(pipeline, options.take_setting_flags(values), live=False)
     settings = loaded.shared
     if not (bank or settings.factors):
         raise click.UsageError("Give --bank or --factors.")
     if output:
         require_writable(output)
         require_distinct(output, [*values["strain"], values["injections"], bank, settings.factors, pipeline])
-    chosen = strain.ChosenStrain.open(settings.source.channel, **values)
+    channels = [member.source.channel for member in loaded.detectors.values() if member.source.channel]
+    chosen = strain.ChosenStrain.open(settings.source.channel, preferred_channels=channels, **values)
     if len(chosen.archives) < 2 and (coincs or max_far):
         raise click.UsageError("--coincs and --max-far need strain from two or more detectors.")
 
-    from rpstream.io.pieces import pieces_beside
-    from rpstream.io.trigger_file import trigger_writer
-    from rpstream.network.recovery import Recovery
+    from rpstream.injections.found_missed import FoundMissed
+    from rpstream.io.results.job_cache import cache_beside
+    from rpstream.io.results.trigger_file import trigger_writer
     from rpstream.pipeline.replay import detector_messages, open_replay_publisher
     from rpstream.pipeline.workers import dask_workers
 
@@ -78,26 +81,28 @@ def command(
         factors = _factors(settings, bank, f_low, approximant, scheduler)
         span: dict[str, Any] = {"start": chosen.start, "stop": chosen.stop, "paced": paced, "publisher": publisher}
         if scheduler:
-            span["workers"] = stack.enter_context(dask_workers(scheduler, stack.enter_context(pieces_beside(output))))
+            span["workers"] = stack.enter_context(dask_workers(scheduler, stack.enter_context(cache_beside(output))))
         streams = {
-            archive.ifo: stack.enter_context(closing(detector_messages(settings, factors, archive, **span)))
+            archive.ifo: stack.enter_context(
+                closing(detector_messages(loaded.detectors.get(archive.ifo, settings), factors, archive, **span))
+            )
             for archive in chosen.with_injections(factors.f_low)
         }
+        messages: Iterator[Message]
         messages, *others = streams.values()
         if others:
-            from rpstream.network.replay import replay_network
+            from rpstream.pipeline.network.replay import replay_network
 
-            coincidence = loaded.coincidence.model_copy(update={"max_far": max_far} if max_far else {})
-            messages = replay_network(settings, coincidence, factors, streams, coincs, paced)
-        recovery = Recovery(chosen.signals(factors.f_low), factors, "candidate" if others else "event")
+            messages = replay_network(settings, loaded.coincidence, factors, streams, coincs, paced)
+        found_missed = FoundMissed(chosen.signals(factors.f_low), factors, "candidate" if others else "event")
         writer = output and stack.enter_context(trigger_writer(stack.enter_context(atomic_path(output)), factors))
         publisher.wait_for_subscribers(settings.output.wait_for_subscribers)
         listing = _Listing(list(streams), as_json)
         update = stack.enter_context(progress("seconds searched"))
-        for message in chain(messages, recovery.results()):
+        for message in chain(messages, found_missed.results()):
             if message["type"] not in ("injection", "sensitivity"):
                 publisher.publish(message)
-                recovery.add(message)
+                found_missed.add(message)
             if writer:
                 writer.add(message)
             listing.add(message)
@@ -114,22 +119,21 @@ class _Listing:
         self._as_json = as_json
         self._events: list[tuple[float, list[str]]] = []
         self._candidates: list[tuple[float, list[str]]] = []
-        self._sensitivity: dict[str, Any] | None = None
+        self._sensitivity: Sensitivity | None = None
 
-    def add(self, message: dict[str, Any]) -> None:
+    def add(self, message: "Message") -> None:
         from rpstream.cli.printing import candidate_cells, event_cells, print_json
 
-        kind = message["type"]
-        if kind == "status":
+        if message["type"] == "status":
             self.searched[message["ifo"]] += sum(stop - start for start, stop in message["searched"]) / 1e9
         if self._as_json:
-            if kind in ("event", "status", "candidate", "injection", "sensitivity"):
+            if message["type"] in ("event", "status", "candidate", "injection", "sensitivity"):
                 print_json(message)
-        elif kind == "event":
+        elif message["type"] == "event":
             self._events.append((-message["reweighted_snr"], event_cells(message)))
-        elif kind == "candidate":
+        elif message["type"] == "candidate":
             self._candidates.append((-message["statistic"], candidate_cells(message)))
-        elif kind == "sensitivity":
+        elif message["type"] == "sensitivity":
             self._sensitivity = message
 
     def print(self, templates: int) -> None:
@@ -152,14 +156,14 @@ def _factors(
     from rpstream.cli.factorize import with_progress
     from rpstream.errors import InputError
     from rpstream.factors.model import Factors, Recipe
-    from rpstream.io.factor_file import read_factors
-    from rpstream.io.pieces import Pieces
-    from rpstream.io.psds import read_psd
+    from rpstream.io.banks.factor_file import read_factors
+    from rpstream.io.results.job_cache import JobCache
+    from rpstream.io.spectra import read_psd
     from rpstream.pipeline.factorizing import factorize_on_workers, load_bank
 
     if bank_path:
         bank, psd = load_bank(bank_path, f_low, approximant), read_psd(options.DESIGN_CURVE)
-        groups = factorize_on_workers(bank, psd, Recipe(), Pieces(None), scheduler=scheduler)
+        groups = factorize_on_workers(bank, psd, Recipe(), JobCache(None), scheduler=scheduler)
         return Factors(bank, psd, Recipe(), list(with_progress(groups, len(bank))))
     assert settings.factors
     factors = read_factors(settings.factors)

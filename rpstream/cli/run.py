@@ -1,12 +1,16 @@
 import signal
+from collections.abc import Generator
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from threading import Event
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from rpstream.cli import options
+
+if TYPE_CHECKING:
+    from rpstream.messages import Message
 
 
 @click.command("run")
@@ -25,13 +29,14 @@ def command(pipeline: Path | None, output: Path | None, as_json: bool, **values:
     stopping = stop_on_signals()
 
     from rpstream.cli.printing import print_json, summary
-    from rpstream.network.settings import load_network
+    from rpstream.pipeline.loading import load_pipeline
 
-    loaded = load_network(pipeline, options.take_setting_flags(values) | {"output.directory": ("--output", output)})
+    loaded = load_pipeline(pipeline, options.take_setting_flags(values) | {"output.directory": ("--output", output)})
     shown: dict[str, object] = {}
+    messages: Generator[Message]
     with ExitStack() as stack:
         if loaded.detectors:
-            from rpstream.network.live import LiveNetwork
+            from rpstream.pipeline.network.live import LiveNetwork
 
             messages = LiveNetwork(loaded, stack).run(stopping)
         else:

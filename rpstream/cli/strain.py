@@ -9,9 +9,11 @@ import click
 
 from rpstream.cli import options
 from rpstream.errors import InputError
+from rpstream.times import NS_PER_SECOND
 
 if TYPE_CHECKING:
-    from rpstream.bank.injections import Archive, Chirp, Merger
+    from rpstream.injections.signals import Chirp, Merger
+    from rpstream.io.strain.archive import Archive
 
 SIMULATION_START = 1_400_000_000
 
@@ -64,8 +66,9 @@ class ChosenStrain:
         inject: Sequence[str],
         injections: Path | None = None,
         fetch: str | None = None,
+        preferred_channels: Sequence[str] = (),
     ) -> Self:
-        from rpstream.io.times import parse_time
+        from rpstream.times import parse_time
 
         if bool(strain) + bool(simulate) + bool(fetch) != 1:
             raise click.UsageError("Give either strain files, --fetch EVENT or --simulate SECONDS.")
@@ -78,10 +81,10 @@ class ChosenStrain:
             from rpstream.io.strain import open_strain
 
             if fetch:
-                from rpstream.io.open_data import fetch_open_data
+                from rpstream.io.strain.open_data import fetch_open_data
 
                 strain = [str(path) for path in fetch_open_data(fetch, ifos, first, last)]
-            archives = list(open_strain(strain, channel))
+            archives = list(open_strain(strain, channel, preferred_channels))
         return cls(archives, _samples(first), _samples(last), noise, inject, injections)
 
     def signals(self, f_low: float) -> list["Chirp | Merger"]:
@@ -91,14 +94,14 @@ class ChosenStrain:
         return [*(self._chirp(text, f_low) for text in self.inject), *listed]
 
     def with_injections(self, f_low: float) -> list["Archive"]:
-        from rpstream.bank.injections import Injected
+        from rpstream.io.strain.injected import Injected
 
         signals = self.signals(f_low)
         return [Injected(archive, signals) if signals else archive for archive in self.archives]
 
     def _chirp(self, text: str, f_low: float) -> "Chirp":
-        from rpstream.bank.injections import Chirp
-        from rpstream.io.psds import read_psd
+        from rpstream.injections.signals import Chirp
+        from rpstream.io.spectra import read_psd
 
         try:
             offset, mass1, mass2, snr = map(float, text.split(","))
@@ -106,7 +109,7 @@ class ChosenStrain:
             raise InputError(f"--inject {text}: write four numbers, T,M1,M2,SNR") from None
         if not (0 <= offset < 1e8 and 0.1 <= mass1 < 1e4 and 0.1 <= mass2 < 1e4 and 0 < snr < 1e6):
             raise InputError(f"--inject {text}: the time, a mass or the SNR is out of range")
-        origin_ns = min(one.segments[0][0] * 10**9 // one.sample_rate for one in self.archives)
+        origin_ns = min(one.segments[0][0] * NS_PER_SECOND // one.sample_rate for one in self.archives)
         return Chirp(origin_ns + round(offset * 1e9), mass1, mass2, snr, read_psd(self.noise), f_low)
 
 
@@ -120,14 +123,14 @@ def _samples(time_ns: int | None) -> int | None:
 def _simulated(seconds: float, noise: str, ifos: Sequence[str], seed: int, start_ns: int | None) -> list["Archive"]:
     import re
 
-    from rpstream.io.psds import read_psd
+    from rpstream.io.spectra import read_psd
     from rpstream.noise.simulation import ColouredNoise
 
     for ifo in ifos:
         if not re.fullmatch(r"[A-Z]\d", ifo):
             raise InputError(f"--ifo {ifo}: name a detector, such as H1, L1 or V1")
     rate = ColouredNoise.sample_rate
-    start = (SIMULATION_START if start_ns is None else start_ns // 10**9) * rate
+    start = (SIMULATION_START if start_ns is None else start_ns // NS_PER_SECOND) * rate
     return [
         ColouredNoise(read_psd(noise, ifo), start, start + round(seconds * rate), ifo, seed=seed)
         for ifo in sorted(set(ifos))

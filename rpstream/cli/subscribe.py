@@ -1,9 +1,13 @@
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
 import click
 
 from rpstream.cli import options
+
+if TYPE_CHECKING:
+    from rpstream.messages import Message
 
 
 @click.command("subscribe")
@@ -48,4 +52,4 @@ def command(
     ):
         for message in subscriber:
             with suppress(KeyError, TypeError, ValueError):  # A message that lacks its fields is dropped.
-                print_json(message) if as_json else print(summary(message), flush=True)
+                print_json(message) if as_json else print(summary(cast("Message", message)), flush=True)

@@ -1,9 +1,13 @@
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
 import click
 
 from rpstream.cli import options
+
+if TYPE_CHECKING:
+    from rpstream.messages import Message
 
 
 @click.command("watch")
@@ -25,4 +29,4 @@ def command(endpoint: str, keys: Path | None, allow_insecure: bool | None) -> No
     ):
         while message := subscriber.receive():
             with suppress(KeyError, TypeError, ValueError):  # A message that lacks its fields is dropped.
-                dashboard.add(message)
+                dashboard.add(cast("Message", message))

@@ -1,15 +1,19 @@
 """The buffers of the search. Times are GPS, in samples at RATE, whatever the rate of the data."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rpstream.factors.tiling import TAIL
 from rpstream.kernels.reconstruction import MARGIN, SNR_RATE
-from rpstream.noise.conditioning import RATE
-from rpstream.stream.element import Buffer
+from rpstream.messages import DetectorMessage, LostLane
+from rpstream.noise.conditioning import RATE, Conditioning
+from rpstream.noise.spans import Span
+from rpstream.noise.whitening import WhiteningFilter
+from rpstream.ranking.merger_test import MergerTest
+from rpstream.ranking.triggers import Columns
+from rpstream.stream.element import Buffer, Feedback
 
 DELAY = round(TAIL * RATE) + MARGIN * RATE // SNR_RATE
 """Data up to a time allow mergers up to this many samples earlier to be found."""
@@ -40,8 +44,51 @@ class Veto(Buffer):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Conditioned(Buffer):
+    """A stride, or a longer gap, that is only to be remembered."""
+
+    stop: int
+    samples: NDArray[np.float64]  # one stride of them, ending at `stop`
+    gaps: list[Span]
+
+    @property
+    def stride_start(self) -> int:
+        return self.stop - len(self.samples)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Due(Conditioned):
+    """A stride that is to be searched, if there is a filter for it."""
+
+    conditioning: Conditioning
+
+
+@dataclass(frozen=True, kw_only=True)
+class Searchable(Due):
+    gains: NDArray[np.float32]  # (group,) restore the SNR to unit variance
+
+
+@dataclass(frozen=True, kw_only=True)
+class Glitches(Feedback):
+    """What the PSD must leave out, as known after each `Conditioned`."""
+
+    spans: list[Span]
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewFilter(Buffer):
+    whitening: WhiteningFilter
+    is_merger: MergerTest
+
+
+@dataclass(frozen=True, kw_only=True)
 class NewFactors(Buffer):
-    """The factors in use are retired. The new epoch's shards follow, and then its history."""
+    """The factors in use are retired for those of this PSD. Their shards follow, and then their history."""
+
+    frequencies: NDArray[np.float64]
+    values: NDArray[np.float64]
+    input_rate: int
+    f_low: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,30 +104,46 @@ class FactorShard(Buffer):
 
 @dataclass(frozen=True, kw_only=True)
 class Whitened(Buffer):
-    """One stride. Or, without `gains`, history: all that the templates reach back over, up to `start`.
+    """One stride."""
+
+    samples: NDArray[np.float32]
+    gains: NDArray[np.float32]
+
+
+@dataclass(frozen=True, kw_only=True)
+class WhitenedHistory(Buffer):
+    """All that the templates reach back over, up to `start`.
 
     History replaces whatever later elements remember. It follows every gap, refresh and revised gate.
     """
 
     samples: NDArray[np.float32]
-    gains: NDArray[np.float32] | None = None  # (group,) restore the SNR to unit variance
 
 
 @dataclass(frozen=True, kw_only=True)
 class Projection(Buffer):
-    """The projection of a `Whitened`, oldest window first."""
+    values: NDArray  # oldest window first
+    gains: NDArray[np.float32]
 
+
+@dataclass(frozen=True, kw_only=True)
+class ProjectionHistory(Buffer):
     values: NDArray
-    gains: NDArray[np.float32] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Correlations(Buffer):
-    """One shard's (row, sample) correlations. Without `gains`, those of the stride before `start`."""
+    number: int  # of the shard
+    series: NDArray[np.complex64]  # (row, sample)
+    gains: NDArray[np.float32]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrelationHistory(Buffer):
+    """Those of the stride before `start`."""
 
     number: int
     series: NDArray[np.complex64]
-    gains: NDArray[np.float32] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,27 +151,48 @@ class Coverage(Buffer):
     """Closes a stride, or a longer gap. Its span and the spans in it are times of merger."""
 
     stop: int
-    gaps: list[Any]  # each is (start, stop, label), as in the next two
-    gates: list[Any]
-    vetoes: list[Any]
-    status: dict[str, Any]
-    psd: dict[str, Any] | None = None
-    whitened: list[dict[str, Any]] = field(default_factory=list)  # what was searched, to be published
+    gaps: list[Span]
+    vetoes: list[Span]
+    arrived: float | None
+    frames_ignored: int
+    last: bool = False
+
+    # The refresher fills these in, and the whitener the gates.
+    range_mpc: float | None = None
+    drift: float = 0.0
+    refreshing: bool = False
+    alarms: list[str] = field(default_factory=list)
+    gates: list[Span] = field(default_factory=list)
+    newly_gated: list[Span] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        for spans in self.gaps, self.vetoes, self.gates, self.newly_gated:
+            spans[:] = map(Span._make, spans)  # The wire makes lists of them.
+
+    @property
+    def final_gap(self) -> str | None:
+        """Why the span does not end in data, if it does not."""
+        return self.gaps[-1].label if self.gaps and self.gaps[-1].stop >= self.stop else None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Peaks(Buffer):
-    """All that one lane found within a `Coverage`, whose fields come along."""
+    """All that one lane found within the `Coverage` that has the same start."""
 
-    coverage: dict[str, Any]
-    triggers: dict[str, NDArray]
-    dropped: int
-    contenders: dict[str, NDArray]  # the triggers that might become events, with their SNR series
-    blind: dict[str, Any] | None = None  # the lane and its templates, if it searched nothing
+    triggers: Columns
+    dropped: int = 0
+    contenders: list[Columns] = field(default_factory=list)  # triggers that might become events, with SNR series
+    lost: list[LostLane] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Message(Buffer):
-    """For subscribers. The topic is `fields["type"]`."""
+class Searched(Peaks):
+    """The peaks of all lanes."""
 
-    fields: dict[str, Any]
+    coverage: Coverage
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outgoing(Buffer):
+    message: DetectorMessage
+    arrived: float | None = None  # Unix time of the data that a status reports on

@@ -6,7 +6,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.elements.buffers import Correlations, FactorShard, NewFactors, Projection
+from rpstream.elements.buffers import (
+    CorrelationHistory,
+    Correlations,
+    FactorShard,
+    NewFactors,
+    Projection,
+    ProjectionHistory,
+)
 from rpstream.factors.tiling import HOP
 from rpstream.kernels.correlation import Tiles, correlate
 from rpstream.kernels.reconstruction import SNR_RATE
@@ -22,9 +29,17 @@ class Correlator(Element):
 
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
         match buffer:
+            case ProjectionHistory():
+                self._spectra, self._newest = buffer.values.copy(), len(buffer.values) - 1
+                for number, (_, tiles) in self._shards.items():
+                    yield CorrelationHistory(**buffer.stamp, number=number, series=self._correlate(tiles))
             case Projection():
-                self._remember(buffer)
-                yield from self._correlate(buffer)
+                for spectrum in buffer.values:
+                    self._newest = (self._newest + 1) % len(self._spectra)
+                    self._spectra[self._newest] = spectrum
+                for number, (groups, tiles) in self._shards.items():
+                    series = self._correlate(tiles)
+                    yield Correlations(**buffer.stamp, number=number, series=series, gains=buffer.gains[groups])
             case FactorShard(first_group=first):
                 tiles = Tiles(**buffer.tiles)
                 self._shards[buffer.number] = slice(first, first + len(tiles.ranks)), tiles
@@ -35,19 +50,9 @@ class Correlator(Element):
             case _:
                 yield buffer
 
-    def _remember(self, projection: Projection) -> None:
-        if projection.gains is None:
-            self._spectra, self._newest = projection.values.copy(), len(projection.values) - 1
-            return
-        for spectrum in projection.values:
-            self._newest = (self._newest + 1) % len(self._spectra)
-            self._spectra[self._newest] = spectrum
-
-    def _correlate(self, projection: Projection) -> Iterator[Correlations]:
+    def _correlate(self, tiles: Tiles) -> NDArray[np.complex64]:
         spectra_per_hop = round(HOP / min(HOP, self.stride))
         ages = np.arange(0, len(self._spectra), spectra_per_hop, dtype=np.int32)
-        slots = (self._newest - ages) % len(self._spectra)
-        for number, (groups, tiles) in self._shards.items():
-            series = correlate(tiles, self._spectra, slots, round(self.stride * SNR_RATE))
-            gains = None if projection.gains is None else projection.gains[groups]
-            yield Correlations(**projection.stamp, number=number, series=series, gains=gains)
+        return correlate(
+            tiles, self._spectra, (self._newest - ages) % len(self._spectra), round(self.stride * SNR_RATE)
+        )

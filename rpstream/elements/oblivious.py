@@ -1,45 +1,48 @@
 """The projector, correlator and reconstructor for a data-oblivious Ω."""
 
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, field, replace
 from threading import Event
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.elements.buffers import Correlations, FactorShard, NewFactors, Projection, Whitened
+from rpstream.elements.buffers import (
+    CorrelationHistory,
+    Correlations,
+    FactorShard,
+    NewFactors,
+    Projection,
+    ProjectionHistory,
+)
+from rpstream.elements.projector import Projector
 from rpstream.elements.reconstructor import Reconstructor
-from rpstream.elements.triggers import Columns
 from rpstream.factors.projection import RandomProjection, Sketcher, real_product
 from rpstream.kernels.reconstruction import SNR_RATE
 from rpstream.noise.conditioning import RATE
+from rpstream.ranking.triggers import Columns
 from rpstream.stream.element import Buffer, Element
 
 
 @dataclass
-class ObliviousProjector(Element):
+class ObliviousProjector(Projector):
     """Sends the (k, sample) sketches of the windows that end at each sample of a stride's SNR."""
 
-    stride: float
     projection: RandomProjection
-    _samples: NDArray[np.float32] = field(init=False, repr=False)
 
     def open(self, aborted: Event) -> None:
         self._aborted = aborted
         self._sketcher = Sketcher(self.projection, round(self.stride * SNR_RATE), RATE // SNR_RATE)
 
-    def process(self, buffer: Buffer) -> Iterator[Buffer]:
-        if not isinstance(buffer, Whitened):
-            yield buffer
-            return
-        samples = buffer.samples if buffer.gains is None else np.concatenate([self._samples, buffer.samples])
-        self._samples = samples[-self.projection.length - round(self.stride * RATE) :].copy()
+    def _project(self, samples: NDArray[np.float32]) -> NDArray:
+        self._overlap = samples[-self.projection.length - round(self.stride * RATE) :].copy()
         runs = []
-        for run in self._sketcher.sketches(self._samples):
+        for run in self._sketcher.sketches(self._overlap):
             if self._aborted.is_set():  # A stride can take minutes.
-                return
+                raise CancelledError
             runs.append(run)
-        yield Projection(**buffer.stamp, values=np.concatenate(runs), gains=buffer.gains)
+        return np.concatenate(runs)
 
 
 @dataclass
@@ -51,8 +54,11 @@ class ObliviousCorrelator(Element):
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
         if isinstance(buffer, Projection):
             for number, (groups, rows) in self._shards.items():
-                gains = None if buffer.gains is None else buffer.gains[groups]
-                yield Correlations(**buffer.stamp, number=number, series=real_product(rows, buffer.values), gains=gains)
+                series = real_product(rows, buffer.values)
+                yield Correlations(**buffer.stamp, number=number, series=series, gains=buffer.gains[groups])
+        elif isinstance(buffer, ProjectionHistory):
+            for number, (_, rows) in self._shards.items():
+                yield CorrelationHistory(**buffer.stamp, number=number, series=real_product(rows, buffer.values))
         elif isinstance(buffer, FactorShard):
             first, arrays = buffer.first_group, buffer.tiles
             self._shards[buffer.number] = slice(first, first + len(arrays["ranks"])), arrays["values"]

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft
 
-from rpstream.elements.buffers import Projection, Whitened
+from rpstream.elements.buffers import Projection, ProjectionHistory, Whitened, WhitenedHistory
 from rpstream.factors.tiling import HOP, WINDOW
 from rpstream.noise.conditioning import RATE
 from rpstream.stream.element import Buffer, Element
@@ -20,11 +20,16 @@ class Projector(Element):
     _overlap: NDArray[np.float32] = field(init=False, repr=False)
 
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
-        if not isinstance(buffer, Whitened):
-            yield buffer
-            return
+        match buffer:
+            case WhitenedHistory():
+                yield ProjectionHistory(**buffer.stamp, values=self._project(buffer.samples))
+            case Whitened():
+                values = self._project(np.concatenate([self._overlap, buffer.samples]))
+                yield Projection(**buffer.stamp, values=values, gains=buffer.gains)
+            case _:
+                yield buffer
+
+    def _project(self, samples: NDArray[np.float32]) -> NDArray:
         span, step = round((WINDOW + self.stride) * RATE), round(min(HOP, self.stride) * RATE)
-        samples = buffer.samples if buffer.gains is None else np.concatenate([self._overlap, buffer.samples])
         self._overlap = samples[step - span :].copy()
-        spectra = fft.rfft(sliding_window_view(samples, span)[::step])[:, :-1] / np.float32(RATE)
-        yield Projection(**buffer.stamp, values=spectra, gains=buffer.gains)
+        return fft.rfft(sliding_window_view(samples, span)[::step])[:, :-1] / np.float32(RATE)

@@ -6,8 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.elements.buffers import DELAY, Correlations, Coverage, FactorShard, NewFactors, Peaks
-from rpstream.elements.triggers import (
+from rpstream.elements.buffers import DELAY, CorrelationHistory, Correlations, Coverage, FactorShard, NewFactors, Peaks
+from rpstream.kernels.reconstruction import MARGIN, PHASES, SNR_RATE, Mixing, find_peaks
+from rpstream.noise.conditioning import RATE
+from rpstream.noise.spans import to_ns
+from rpstream.ranking.triggers import (
     NO_TRIGGERS,
     SERIES_LENGTH,
     Columns,
@@ -17,10 +20,8 @@ from rpstream.elements.triggers import (
     slot_winners,
     strongest,
 )
-from rpstream.kernels.reconstruction import MARGIN, PHASES, SNR_RATE, Mixing, find_peaks
-from rpstream.noise.conditioning import RATE
-from rpstream.noise.spans import NS_PER_SECOND, to_ns
 from rpstream.stream.element import Buffer, Element
+from rpstream.times import NS_PER_SECOND
 
 
 @dataclass
@@ -52,7 +53,7 @@ class Reconstructor(Element):
     _shards: dict[int, _Shard] = field(default_factory=dict, init=False, repr=False)
     _found: list[Columns] = field(default_factory=list, init=False, repr=False)
     _contenders: list[Columns] = field(default_factory=list, init=False, repr=False)
-    _origin_ns: int = field(default=0, init=False, repr=False)  # of the joined tail and stride
+    _origin_ns: int = field(init=False, repr=False)  # of the joined tail and stride
 
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
         match buffer:
@@ -61,22 +62,18 @@ class Reconstructor(Element):
             case FactorShard(members=members):
                 mixing = Mixing(**buffer.mixing)
                 self._shards[buffer.number] = _Shard(mixing, members["template_ids"], members["sigmasq"])
+            case CorrelationHistory():
+                self._shards[buffer.number].tail = buffer.series[:, -2 * MARGIN :].copy()
             case Correlations():
                 shard = self._shards[buffer.number]
-                if buffer.gains is not None:
-                    self._origin_ns = to_ns(buffer.start - DELAY - MARGIN * RATE // SNR_RATE)
-                    self._search(shard, buffer.series, buffer.gains)
+                self._origin_ns = to_ns(buffer.start - DELAY - MARGIN * RATE // SNR_RATE)
+                self._search(shard, buffer.series, buffer.gains)
                 shard.tail = buffer.series[:, -2 * MARGIN :].copy()
             case Coverage():
                 found = self._triggers(joined(self._found)) if self._found else NO_TRIGGERS
                 kept = strongest(found, self.trigger_limit)
-                yield Peaks(
-                    **buffer.stamp,
-                    coverage=vars(buffer),
-                    triggers=kept,
-                    dropped=len(found["snr"]) - len(kept["snr"]),
-                    contenders=joined(self._contenders) if self._contenders else {},
-                )
+                dropped = len(found["snr"]) - len(kept["snr"])
+                yield Peaks(**buffer.stamp, triggers=kept, dropped=dropped, contenders=self._contenders)
                 self._found, self._contenders = [], []
 
     def _search(self, shard: _Shard, series: NDArray[np.complex64], gains: NDArray[np.float32]) -> None:

@@ -13,7 +13,7 @@ from rpstream.factors.projection import RandomProjection
 from rpstream.factors.randomized import WORST_ROW
 from rpstream.factors.shards import Shard, WhitenedGroup, joined
 from rpstream.factors.sketching import SAMPLES_AT_ONCE, sketched_shards
-from rpstream.factors.tiling import WINDOW, Tiler
+from rpstream.factors.tiling import WINDOW, Tiler, history_length
 from rpstream.kernels.correlation import Tiles
 from rpstream.kernels.reconstruction import CHISQ_LAGS, SNR_RATE
 from rpstream.noise.conditioning import RATE
@@ -29,6 +29,12 @@ class Fit:
     whitening: WhiteningFilter
     shards: list[Shard]
     refactorized: int
+
+
+def history_needed(factors: Factors, stride: float) -> int:
+    """The samples before a stride that its SNRs depend on, once they are whitened."""
+    longest = max(history_length(group.tracks, group.nodes[0]) for group in factors.groups)
+    return round((longest + WINDOW + stride) * RATE)
 
 
 def fit_factors(

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from rpstream.bank.templates import Bank
 from rpstream.factors.nodes import Tracks
+from rpstream.messages import Template
 from rpstream.noise.psd import Psd
 
 DEFAULT_F_LOW = 20.0
@@ -72,6 +73,20 @@ class Factors:
     def lead(self, group: Group) -> float:
         """Seconds before their merger at which a group's templates are found."""
         return group.tracks.lead(group.nodes[-1]) if self.recipe.early_warning else 0.0
+
+    def template(self, row: int) -> Template:
+        """As messages describe it."""
+        bank = self.bank
+        return {
+            "template_id": row,
+            "mass1": float(bank.mass1[row]),
+            "mass2": float(bank.mass2[row]),
+            "spin1z": float(bank.spin1z[row]),
+            "spin2z": float(bank.spin2z[row]),
+            "f_lower": float(bank.f_lower[row]),
+            "approximant": str(bank.approximant[row]),
+            "lead": float(self.leads[row]),
+        }
 
     @cached_property
     def leads(self) -> NDArray[np.float64]:

@@ -8,11 +8,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from rpstream.bank.injections import SPINS, Merger
 from rpstream.errors import InputError
+from rpstream.injections.signals import SPINS, Merger
 from rpstream.io.hdf import as_text, open_hdf
 from rpstream.io.kinds import Kind, kind_of
 from rpstream.io.ligolw import load_document
+from rpstream.times import NS_PER_SECOND
 
 _ALIASES = {"ra": "longitude", "dec": "latitude", "approximant": "waveform", "tc": "geocent_end_time"}
 _RANGES = {
@@ -82,7 +83,7 @@ def _merger(row: dict[str, Any], f_low: float, origin: str) -> Merger:
         if not least <= numbers[name] <= most:
             raise InputError(f"{origin}: {name}: it should be from {least:g} to {most:g}, not {row[name]!s:.40}")
     seconds, fraction = divmod(numbers.pop("tc"), 1)
-    time_ns = int(seconds) * 10**9 + round(fraction * 1e9 + numbers.pop("geocent_end_time_ns"))
+    time_ns = int(seconds) * NS_PER_SECOND + round(fraction * 1e9 + numbers.pop("geocent_end_time_ns"))
     spins = tuple(numbers.pop(name) for name in SPINS)
     numbers["f_lower"] = numbers["f_lower"] or f_low
     return Merger(time_ns=time_ns, approximant=as_text(row["approximant"]), spins=spins, origin=origin, **numbers)

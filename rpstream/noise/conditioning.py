@@ -52,7 +52,7 @@ class Conditioning:
         return low * high
 
 
-class Conditioner:
+class FilterState:
     """Applies a `Conditioning` to one unbroken run of strain, piece by piece."""
 
     def __init__(self, conditioning: Conditioning) -> None:

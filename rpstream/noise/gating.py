@@ -27,20 +27,20 @@ _CALM_LENGTH, _CALM_POWER = RATE // 4, 1.25
 @dataclass
 class _OpenGate:
     start: int
-    last_loud: int = 0
-    peak: int = 0
+    last_loud: int
+    peak: int
     height: float = 0
     tested: bool = False
 
 
 class Gater:
-    def __init__(self, threshold: float) -> None:
-        self.checked = 0
+    def __init__(self, threshold: float, start: int) -> None:
+        self.checked = start
         self._threshold = threshold
         self._closed: list[Span] = []
         self._unreported: list[Span] = []
         self._open: _OpenGate | None = None
-        self._spared_until = 0
+        self._spared_until = start
         self._spared_height = 0.0
 
     @property
@@ -74,7 +74,8 @@ class Gater:
         height = float(newest.max())
         # A spared merger's own ringing must not open a gate.
         if height > max(self._threshold, self._spared_height if end <= self._spared_until else 0):
-            gate = self._open = self._open or _OpenGate(max([end - 2 * _STEP, *(g.stop for g in self._closed[-1:])]))
+            start = max([end - 2 * _STEP, *(gate.stop for gate in self._closed[-1:])])
+            gate = self._open = self._open or _OpenGate(start, end, end)
             gate.last_loud = end
             if height > gate.height:
                 gate.peak, gate.height, gate.tested = end - _STEP + int(newest.argmax()), height, False

@@ -4,8 +4,10 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from rpstream.noise.conditioning import RATE
+from rpstream.times import NS_PER_SECOND
 
-NS_PER_SECOND = 10**9
+FOR_EVER = 2**62
+"""Beyond any time, in samples or in nanoseconds."""
 
 
 class Span(NamedTuple):

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from rpstream.noise.conditioning import RATE, Conditioner, Conditioning
-from rpstream.noise.spans import Span, clipped, extend
+from rpstream.noise.conditioning import RATE, Conditioning, FilterState
+from rpstream.noise.spans import FOR_EVER, Span, clipped, extend
 
-SETTLING = "settling after a gap"
+SETTLING, NO_PSD = "settling after a gap", "no PSD yet"
 SETTLING_LENGTH = 2 * RATE
 
 CELL = 2
@@ -47,24 +47,31 @@ class Timeline:
         self.stop = start
         self._memory = memory
         self._ring = np.zeros(memory)
-        self._gaps = [Span(0, start, "before the data")]
-        self._conditioner: Conditioner | None = None
+        self._gaps = [Span(-FOR_EVER, start, "before the data")]
+        self._filters: FilterState | None = None
         self._settled = start
 
     def add_strain(self, strain: NDArray[np.float64], conditioning: Conditioning) -> None:
-        if self._conditioner is None:
-            self._conditioner = Conditioner(conditioning)
+        if self._filters is None:
+            self._filters = FilterState(conditioning)
             self._settled = self.stop + SETTLING_LENGTH
-        samples = self._conditioner.apply(strain)
+        samples = self._filters.apply(strain)
         if self.stop < self._settled:
             extend(self._gaps, Span(self.stop, min(self._settled, self.stop + len(samples)), SETTLING))
         self._write(samples, self.stop + len(samples))
 
     def add_gap(self, stop: int, reason: str) -> None:
         """Every kind of gap resets the filters here."""
-        self._conditioner = None
+        self._filters = None
         extend(self._gaps, Span(self.stop, stop, reason))
         self._write(np.zeros(min(stop - self.stop, self._memory)), stop)
+
+    def add_conditioned(self, samples: NDArray[np.float64], stop: int, gaps: list[Span]) -> None:
+        """Follow another timeline. `samples` end at `stop`, and whatever they skip is zero."""
+        self._write(np.zeros(min(stop - len(samples) - self.stop, self._memory)), stop - len(samples))
+        self._write(samples, stop)
+        for gap in gaps:
+            extend(self._gaps, gap)
 
     def samples(self, start: int, stop: int) -> NDArray[np.float64]:
         if not self.stop - self._memory <= start <= stop <= self.stop:

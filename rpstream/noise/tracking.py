@@ -27,15 +27,15 @@ class PsdTracker:
     def __init__(self, duration: float) -> None:
         self.periodograms: deque[NDArray[np.float64]] = deque(maxlen=segments_in(duration))
         self._shelf_life = round(duration * RATE)
-        self._examined = self._newest = 0
+        self._newest: int | None = None
 
     def update(self, timeline: Timeline, since: int, gates: Iterable[Span] = ()) -> int:
         """Take the segments that end after `since`. Returns how many were good."""
         taken = 0
-        for stop in range((max(since, self._examined) // HOP + 1) * HOP, timeline.stop + 1, HOP):
-            self._examined = stop
+        for stop in range((since // HOP + 1) * HOP, timeline.stop + 1, HOP):
             if not timeline.gaps(stop - SEGMENT, stop) and not clipped(gates, stop - SEGMENT, stop):
-                if stop - self._newest > self._shelf_life:  # After a long gap the detector may have changed.
+                # After a long gap the detector may have changed.
+                if self._newest is not None and stop - self._newest > self._shelf_life:
                     self.periodograms.clear()
                 self.periodograms.append(periodogram(timeline.samples(stop - SEGMENT, stop)))
                 self._newest = stop

@@ -1,5 +1,7 @@
 """Assemble one detector's elements from its settings."""
 
+from rpstream.elements.collector import FROM_WHITENER, Collector
+from rpstream.elements.conditioner import Conditioner
 from rpstream.elements.correlator import Correlator
 from rpstream.elements.emitter import Emitter
 from rpstream.elements.oblivious import ObliviousCorrelator, ObliviousProjector, ObliviousReconstructor
@@ -7,15 +9,18 @@ from rpstream.elements.projector import Projector
 from rpstream.elements.reconstructor import Reconstructor
 from rpstream.elements.refresher import Refresher
 from rpstream.elements.whitener import Whitener
+from rpstream.factors.fitting import history_needed
 from rpstream.factors.model import Factors
-from rpstream.io.psds import read_psd
+from rpstream.io.spectra import read_psd
 from rpstream.kernels.dispatch import instruction_set
+from rpstream.noise.conditioning import RATE
 from rpstream.noise.estimation import as_estimated
+from rpstream.noise.monitor import NoiseMonitor
 from rpstream.noise.psd import Psd
 from rpstream.pipeline.projectors import configured_projection
 from rpstream.pipeline.settings import Settings
 from rpstream.stream.chain import MAIN, OUTPUT, Node
-from rpstream.stream.element import Source
+from rpstream.stream.element import Source, Stage
 
 
 def configured_psd(settings: Settings, factors: Factors, ifo: str) -> Psd | None:
@@ -34,36 +39,26 @@ def assemble(
     *,
     switch_after: float | None = None,
     first_epoch: int = 0,
-    report_from: int = 0,
+    report_from: int | None = None,
 ) -> list[Node]:
     instruction_set()  # Refuse a wrong choice before anything starts.
     stride, lanes, places = settings.stride, settings.lanes, settings.placement
     projection = configured_projection(settings, factors)
-    refresher = Refresher(
-        factors,
-        stride,
-        lanes,
-        first_psd,
-        switch_after=switch_after,
-        epoch=first_epoch - 1,
-        projection=projection,
-        **settings.refresher.model_dump(exclude={"psd"}),
-    )
+    noise = settings.refresher
+    monitor = NoiseMonitor(noise.psd_duration, noise.warm_up, noise.normalize, noise.range_limits)
+    timing = noise.drift_threshold, noise.interval, switch_after
+    front = [
+        Conditioner(round(stride * RATE), factors.f_low),
+        Refresher(factors, stride, lanes, monitor, first_psd, *timing, first_epoch, projection),
+        Whitener(history_needed(factors, stride), settings.whitener.gate_threshold),
+    ]
     limit = round(settings.reconstructor.max_trigger_rate * stride)
-    emitter = Emitter(
-        factors.bank,
-        factors.durations,
-        factors.leads,
-        lanes,
-        trigger_limit=limit,
-        report_from=report_from,
-        **settings.emitter.model_dump(),
-    )
+    back = [Collector(lanes, limit), Emitter(factors, report_from=report_from, **settings.emitter.model_dump())]
     suffixes = [f" {lane + 1}" for lane in range(lanes)] if lanes > 1 else [""]
     projector = ObliviousProjector(stride, projection) if projection else Projector(stride)
     nodes = [
         Node("source", source, ["whitener"], places.source),
-        Node("whitener", Whitener(refresher, settings.whitener.gate_threshold), ["projector"], places.whitener),
+        Node("whitener", Stage(front), ["projector"], places.whitener, {"emitter": FROM_WHITENER}),
         Node("projector", projector, [f"correlator{suffix}" for suffix in suffixes], places.projector),
     ]
     for suffix in suffixes:
@@ -78,4 +73,4 @@ def assemble(
         )
         nodes.append(Node(f"correlator{suffix}", correlator, [f"reconstructor{suffix}"], first))
         nodes.append(Node(f"reconstructor{suffix}", reconstructor, ["emitter"], second))
-    return [*nodes, Node("emitter", emitter, [OUTPUT], places.emitter)]
+    return [*nodes, Node("emitter", Stage(back), [OUTPUT], places.emitter)]

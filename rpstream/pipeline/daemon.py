@@ -7,13 +7,15 @@ from collections.abc import Generator
 from contextlib import ExitStack
 from pathlib import Path
 from threading import Event
-from typing import Any
+from typing import cast
 
-from rpstream.elements.buffers import Message
+from rpstream.elements.buffers import Outgoing
 from rpstream.errors import RpstreamError
-from rpstream.io.factor_file import read_factors
-from rpstream.io.journal import Journal, JournalError
-from rpstream.noise.spans import NS_PER_SECOND, from_ns
+from rpstream.io.banks.factor_file import read_factors
+from rpstream.io.results.journal import Journal, JournalError
+from rpstream.messages import DetectorMessage, Status, Timed, merger_ns
+from rpstream.messages.status import as_delivered, blank_status, heartbeat
+from rpstream.noise.spans import from_ns
 from rpstream.pipeline.assembly import assemble, configured_psd
 from rpstream.pipeline.live_sources import checked_ifo, live_source
 from rpstream.pipeline.monitoring import Monitor
@@ -23,19 +25,12 @@ from rpstream.pipeline.replay import open_publisher, with_lag
 from rpstream.pipeline.settings import Settings
 from rpstream.stream import wire
 from rpstream.stream.chain import Chain, Node
+from rpstream.times import NS_PER_SECOND
 
 log = logging.getLogger(__name__)
 
 HEARTBEAT = 1.0
 """Seconds between statuses while there are no data."""
-
-_NOTHING_SEARCHED: dict[str, Any] = {
-    "searched": [],
-    "gaps": [],
-    "gates": [],
-    "triggers": 0,
-    "triggers_dropped": 0,
-}
 
 
 class Daemon:
@@ -52,33 +47,18 @@ class Daemon:
         self._last_event_ns = _last_event_ns(journal)
         self._publisher = open_publisher(output, journal, stack, lossless=False, end="stopped")
         stack.callback(lambda: self._records.close(not self._publisher.held))
-        self._monitor = Monitor(silence=settings.stride + output.late + 2 * HEARTBEAT + settings.source.timeout)
+        self._monitor = Monitor(
+            self.ifo, silence=settings.stride + output.late + 2 * HEARTBEAT + settings.source.timeout
+        )
         if output.metrics:
             self._monitor.serve(output.metrics, output.allow_insecure, stack)
         resume_ns = self._records.resume_ns
-        log.info(
-            "keeping records in %s%s",
-            directory,
-            f", from GPS {resume_ns // NS_PER_SECOND}" if resume_ns else "",
-        )
-        self._status: dict[str, Any] = {
-            **{
-                "type": "status",
-                "ifo": self.ifo,
-                "factor_epoch": self._records.last_psd[1],
-                "state": "waiting",
-            },
-            **{
-                "start_ns": resume_ns,
-                "stop_ns": resume_ns,
-                "range_mpc": None,
-                "drift": 0.0,
-                "refreshing": False,
-            },
-            **{"alarms": [], "frames_ignored": 0, "blind": [], "blind_share": 0.0, "lag": None, **_NOTHING_SEARCHED},
-        }
+        resumed = "" if resume_ns is None else f", from GPS {resume_ns // NS_PER_SECOND}"
+        log.info("keeping records in %s%s", directory, resumed)
+        # On the wire, a status from before the first data spans 0 to 0.
+        self._status = blank_status(self.ifo, self._records.last_psd[1], "waiting", resume_ns or 0, resume_ns or 0)
 
-    def run(self, stopping: Event) -> Generator[dict[str, Any]]:
+    def run(self, stopping: Event) -> Generator[DetectorMessage]:
         """Yield each message once it is published, until `stopping` is set and the chain has drained."""
         self._publisher.keep_waiting = lambda: not stopping.is_set()
         self._publisher.wait_for_subscribers(self._settings.output.wait_for_subscribers)
@@ -90,7 +70,7 @@ class Daemon:
                     chain.finish()
                 buffer, now = chain.poll(0.05), time.monotonic()
                 self._publisher.serve()
-                if isinstance(buffer, Message) and not self._is_repeat(message := with_lag(buffer.fields)):
+                if isinstance(buffer, Outgoing) and not self._is_repeat(message := with_lag(buffer)):
                     if message["type"] == "status":
                         self._status, last_data, last_status = message, now, now
                     message = self._deliver(message, chain)
@@ -102,27 +82,25 @@ class Daemon:
         if self._publisher.held:
             raise RpstreamError(f"{self._publisher.alarm}; a restart will look for them again")
 
-    def _deliver(self, message: dict[str, Any], chain: Chain) -> dict[str, Any]:
+    def _deliver(self, message: DetectorMessage, chain: Chain) -> DetectorMessage:
         if message["type"] == "status":
             late = self._settings.output.late
             lagging = f"the search is over {late:g} s behind" if (message["lag"] or 0) > late else None
-            alarms = [*message["alarms"], lagging, self._publisher.alarm, self._records.alarm]
-            dropped = chain.malformed + self._publisher.malformed
-            message = message | {"alarms": list(filter(None, alarms)), "messages_dropped": dropped}
+            alarms = lagging, self._publisher.alarm, self._records.alarm
+            message = as_delivered(message, alarms, chain.malformed + self._publisher.malformed)
         self._publisher.publish(message)
         self._monitor.observe(message)
         return message
 
-    def _heartbeat(self, silence: float) -> dict[str, Any]:
-        settings = self._settings
-        overdue = silence > settings.stride + settings.output.late
-        state = "waiting" if overdue else self._status["state"]
-        return self._status | _NOTHING_SEARCHED | {"start_ns": self._status["stop_ns"], "state": state, "lag": None}
+    def _heartbeat(self, silence: float) -> Status:
+        overdue = silence > self._settings.stride + self._settings.output.late
+        return heartbeat(self._status, "waiting" if overdue else self._status["state"])
 
-    def _is_repeat(self, message: dict[str, Any]) -> bool:
+    def _is_repeat(self, message: DetectorMessage) -> bool:
         """A restart searches some data again, and may find an event in another template."""
-        window_ns = self._settings.emitter.cluster_window * NS_PER_SECOND
-        return message["type"] == "event" and _event_ns(message) - self._last_event_ns <= window_ns
+        if message["type"] != "event" or self._last_event_ns is None:
+            return False
+        return merger_ns(message) - self._last_event_ns <= self._settings.emitter.cluster_window * NS_PER_SECOND
 
     def _assemble(self) -> list[Node]:
         settings = self._settings
@@ -130,16 +108,13 @@ class Daemon:
         psd = psd or configured_psd(settings, self.factors, self.ifo)
         resume_ns = self._records.resume_ns
         source = live_source(settings, self.factors, resume_ns)
-        return assemble(settings, self.factors, source, psd, first_epoch=epoch, report_from=from_ns(resume_ns))
+        report_from = None if resume_ns is None else from_ns(resume_ns)
+        return assemble(settings, self.factors, source, psd, first_epoch=epoch, report_from=report_from)
 
 
-def _event_ns(event: dict[str, Any]) -> int:
-    return event["end_time"] * NS_PER_SECOND + event["end_time_ns"]
-
-
-def _last_event_ns(journal: Journal) -> int:
+def _last_event_ns(journal: Journal) -> int | None:
     try:
         last = journal.after("event", journal.latest("event") - 1, 1)
-        return _event_ns(wire.decode(last[0])) if last else 0
+        return merger_ns(cast(Timed, wire.decode(last[0]))) if last else None
     except (wire.MalformedMessageError, KeyError, TypeError) as error:
         raise JournalError(f"the journal's last event is damaged: {error}") from error

@@ -2,16 +2,17 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from typing import Any
+from typing import cast
 
-from rpstream.bank.injections import Archive
 from rpstream.factors.model import Factors
+from rpstream.io.strain.archive import Archive
+from rpstream.messages import Event
 from rpstream.pipeline.replay import messages_of, open_replay_publisher, replay_nodes
 from rpstream.pipeline.settings import Output, Settings
 from rpstream.stream.subscriber import Subscriber
 
 
-def events_at_a_subscriber(factors: Factors, archive: Archive) -> list[dict[str, Any]]:
+def events_at_a_subscriber(factors: Factors, archive: Archive) -> list[Event]:
     settings = Settings(output=Output(publish="tcp://127.0.0.1:*", wait_for_subscribers=1))
     nodes = replay_nodes(settings, factors, archive)
     with ThreadPoolExecutor(1) as pool, ExitStack() as stack:
@@ -23,6 +24,6 @@ def events_at_a_subscriber(factors: Factors, archive: Archive) -> list[dict[str,
     return received.result()
 
 
-def _collect(endpoint: str) -> list[dict[str, Any]]:
+def _collect(endpoint: str) -> list[Event]:
     with Subscriber(endpoint, ["event"]) as subscriber:
-        return list(subscriber)
+        return cast(list[Event], list(subscriber))

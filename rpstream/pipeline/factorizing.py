@@ -12,7 +12,7 @@ from rpstream.errors import InputError
 from rpstream.factors.factorize import factorize
 from rpstream.factors.model import DEFAULT_F_LOW, Group, Recipe
 from rpstream.io.banks import read_bank
-from rpstream.io.pieces import Pieces
+from rpstream.io.results.job_cache import JobCache
 from rpstream.noise.conditioning import HIGHEST_FREQUENCY
 from rpstream.noise.psd import Psd
 from rpstream.pipeline.workers import available_cores, dask_workers, local_workers
@@ -40,10 +40,10 @@ def load_bank(path: Path, f_low: float | None, approximant: str | None, f_high: 
 
 
 def factorize_on_workers(
-    bank: Bank, psd: Psd, recipe: Recipe, pieces: Pieces, count: int | None = None, scheduler: str | None = None
+    bank: Bank, psd: Psd, recipe: Recipe, cache: JobCache, count: int | None = None, scheduler: str | None = None
 ) -> Iterator[Group]:
     """Processes take a second to start, so a small bank is done in this one unless `count` says otherwise."""
     count = count or (available_cores() if len(bank) > _WORTH_PROCESSES else 1)
-    pieces = Pieces(None) if recipe.whole_bank else pieces  # Its passes are large, and depend on each other.
-    with dask_workers(scheduler, pieces) if scheduler else local_workers(count, pieces) as workers:
+    cache = JobCache(None) if recipe.whole_bank else cache  # Its passes are large, and depend on each other.
+    with dask_workers(scheduler, cache) if scheduler else local_workers(count, cache) as workers:
         yield from factorize(bank, psd, recipe, workers.map)

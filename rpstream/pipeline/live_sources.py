@@ -5,17 +5,17 @@ import math
 import re
 from typing import Any
 
-from rpstream.elements.arrakis_source import ArrakisSource
 from rpstream.elements.buffers import DELAY
-from rpstream.elements.frame_source import FrameSource
-from rpstream.elements.state_vector import BitRule, usual_state_rule
-from rpstream.elements.whitener import history_needed
+from rpstream.elements.sources.arrakis import ArrakisSource
+from rpstream.elements.sources.frames import FrameSource
+from rpstream.elements.sources.state_vector import BitRule, usual_state_rule
 from rpstream.errors import InputError
+from rpstream.factors.fitting import history_needed
 from rpstream.factors.model import Factors
 from rpstream.noise.conditioning import RATE
-from rpstream.noise.spans import NS_PER_SECOND
 from rpstream.pipeline.settings import Settings
 from rpstream.stream.element import Source
+from rpstream.times import NS_PER_SECOND
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ def checked_ifo(settings: Settings) -> str:
     return source.channel[:2]
 
 
-def live_source(settings: Settings, factors: Factors, resume_ns: int) -> Source:
+def live_source(settings: Settings, factors: Factors, resume_ns: int | None) -> Source:
     source, emitter = settings.source, settings.emitter
     assert source.channel
     vetoes = {"quality": source.quality, "injection": source.injection}
@@ -52,7 +52,7 @@ def live_source(settings: Settings, factors: Factors, resume_ns: int) -> Source:
         "max_lag": min(source.max_lag, 2.0**32),
         "look_back": round(max(history, settings.refresher.psd_duration)) + 4,
         "flush": math.ceil(DELAY / RATE + emitter.hold) + math.ceil(settings.stride) - 1,
-        "resume": resume_ns and resume_ns // NS_PER_SECOND - overlap,
+        "resume": None if resume_ns is None else resume_ns // NS_PER_SECOND - overlap,
     }
     if source.frames:
         return FrameSource(directory=source.frames, pattern=source.pattern, patience=source.patience, **shared)

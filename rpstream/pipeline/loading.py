@@ -1,39 +1,78 @@
 """Read a pipeline file, apply flags over it, and explain what is wrong with either."""
 
 import difflib
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from rpstream.errors import InputError
 from rpstream.io.text import read_text
-from rpstream.pipeline.settings import Settings, Table
+from rpstream.pipeline.settings import Coincidence, Member, Pipeline, Settings, Table
 
 LONGEST_FILE = 2**20
 
 
-def load_settings(path: Path | None = None, flags: Mapping[str, tuple[str, Any]] | None = None) -> Settings:
-    """`flags` maps a dotted key to the flag that sets it and its value, which is ignored if None."""
-    tables = read_tables(path) if path else {}
-    given = {key: flag for key, (flag, value) in (flags or {}).items() if value is not None}
+_Model = TypeVar("_Model", bound=Table)
+Flags = Mapping[str, tuple[str, Any]]
+"""For each dotted key, the flag that sets it and its value, which is ignored if None."""
+
+
+def load_pipeline(path: Path | None, flags: Flags, *, live: bool = True) -> Pipeline:
+    """A replay reads archives, so its detectors need no `source`."""
+    tables, where = (read_tables(path), f"{path}: ") if path else ({}, "")
+    given = {key: flag for key, (flag, value) in flags.items() if value is not None}
     for key in given:
-        *parents, name = key.split(".")
-        table = tables
-        for parent in parents:
-            table = table.setdefault(parent, {})
-        if isinstance(table, dict):
-            table[name] = (flags or {})[key][1]
+        table, _, name = key.rpartition(".")
+        if not table:
+            tables[name] = flags[key][1]
+        elif isinstance(tables.setdefault(table, {}), dict):
+            tables[table][name] = flags[key][1]
+    network, detectors = tables.pop("coincidence", {}), tables.pop("detectors", None)
+    shared = _validated(Settings, tables, where, "", given)
+    coincidence = _validated(Coincidence, network, where, "coincidence.", given)
+    if detectors is None:
+        return Pipeline(shared, coincidence, {})
+    if not isinstance(detectors, dict) or (live and len(detectors) < 2):
+        raise InputError(f"{where}detectors: a network needs two or more tables, such as [detectors.H1]")
+    inherited = {name: value for name, value in tables.items() if name != "output"}
+    members = {ifo: _member(ifo, table, inherited, f"{where}detectors.{ifo}", live) for ifo, table in detectors.items()}
+    return Pipeline(shared, coincidence, members)
+
+
+def _member(ifo: str, table: Any, inherited: dict[str, Any], where: str, live: bool) -> Member:
+    if not re.fullmatch(r"[A-Z]\d", ifo) or not isinstance(table, dict):
+        raise InputError(f"{where}: it should be a table named for a detector, such as H1, L1 or V1")
+    if "factors" in table:
+        raise InputError(f"{where}.factors: all detectors search with the factors at the top of the file")
+    member = _validated(Member, _merged(inherited, table), f"{where}.", "", {})
+    if live and bool(member.subscribe) == ("source" in table):
+        raise InputError(f"{where}: give either subscribe or source")
+    has_channel = not member.subscribe if live else "channel" in table.get("source", {})
+    if has_channel and not (member.source.channel or "").startswith(f"{ifo}:"):
+        raise InputError(f"{where}.source.channel: give a channel of {ifo}, such as {ifo}:GDS-CALIB_STRAIN")
+    return member
+
+
+def _merged(base: Any, over: Any) -> Any:
+    if not (isinstance(base, dict) and isinstance(over, dict)):
+        return over
+    return base | {name: _merged(base.get(name), value) for name, value in over.items()}
+
+
+def _validated(model: type[_Model], tables: Any, where: str, prefix: str, flags: Mapping[str, str]) -> _Model:
     try:
-        return Settings.model_validate(tables)
+        return model.model_validate(tables)
     except ValidationError as failure:
         error = failure.errors()[0]
-        key = ".".join(map(str, error["loc"]))
-        where = given.get(key) or (f"{path}: {key}" if path else key)
-        raise InputError(f"{where}: {explain(key, error)}") from None
+        key = (prefix + ".".join(map(str, error["loc"]))).rstrip(".")
+        unknown = model is Coincidence and error["type"] == "extra_forbidden"
+        cause = f"unknown key; choose from {', '.join(model.model_fields)}" if unknown else explain(key, error)
+        raise InputError(f"{flags.get(key) or (where + key).rstrip('.')}: {cause}") from None
 
 
 def known_keys(model: type[Table] = Settings, prefix: str = "") -> Iterator[str]:

@@ -18,9 +18,11 @@ from prometheus_client import (
 )
 
 from rpstream.errors import InputError
-from rpstream.io.json_lines import to_json
-from rpstream.noise.spans import NS_PER_SECOND
+from rpstream.io.results.json_lines import to_json
+from rpstream.messages import Message
+from rpstream.messages.status import blank_status
 from rpstream.stream.security import is_local_host
+from rpstream.times import NS_PER_SECOND
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +45,7 @@ _TOTALS = {
 
 
 class Monitor:
-    def __init__(self, silence: float) -> None:
+    def __init__(self, ifo: str, silence: float) -> None:
         """The daemon counts as blind if no status comes for `silence` seconds."""
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
@@ -56,24 +58,24 @@ class Monitor:
             lambda: self.health()["health"] != "blind"
         )
         self._silence = silence
-        self._latest: tuple[dict[str, Any], float] = {"state": "waiting", "alarms": []}, time.monotonic()
+        self._latest = blank_status(ifo, 0, "waiting", 0, 0), time.monotonic()
 
-    def observe(self, message: dict[str, Any]) -> None:
+    def observe(self, message: Message) -> None:
         self._totals["events"].inc(message["type"] == "event")
         if message["type"] != "status":
             return
         self._latest = message, time.monotonic()
         for key, gauge in self._gauges.items():
-            gauge.set(float("nan") if message[key] is None else message[key])
-        for name in ("triggers", "triggers_dropped"):
-            self._totals[name].inc(message[name])
+            gauge.set(value if isinstance(value := message.get(key), int | float) else float("nan"))
+        self._totals["triggers"].inc(message["triggers"])
+        self._totals["triggers_dropped"].inc(message["triggers_dropped"])
         self._totals["gates"].inc(len(message["gates"]))
         self._totals["searched_seconds"].inc(sum(stop - start for start, stop in message["searched"]) / NS_PER_SECOND)
         for start, stop, reason in message["gaps"]:
             self._gaps.labels(reason).inc((stop - start) / NS_PER_SECOND)
         self._alarms.set(len(message["alarms"]))
 
-    def health(self) -> dict[str, Any]:
+    def health(self) -> dict[str, object]:
         """A quiet sky is "ok". "blind" means that a merger now would be missed."""
         status, received = self._latest
         state = status["state"] if time.monotonic() - received < self._silence else "stalled"

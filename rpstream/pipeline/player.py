@@ -6,16 +6,15 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from threading import Event
 
-import lal
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.bank.injections import Archive
-from rpstream.elements.state_vector import usual_state_rule
+from rpstream.elements.sources.state_vector import usual_state_rule
 from rpstream.errors import InputError
-from rpstream.io.gwf import Series, write_frame_file
+from rpstream.io.frames.gwf import Series, write_frame_file
+from rpstream.io.strain.archive import Archive
 from rpstream.noise.conditioning import RATE
-from rpstream.noise.spans import NS_PER_SECOND
+from rpstream.times import NS_PER_SECOND, gps_now
 
 STATE_RATE = 16
 OBSERVING = 0b101_1111_1111
@@ -52,12 +51,13 @@ def play(
     stopping: Event,
 ) -> None:
     """Each frame appears when its last sample would have been taken. Only frames written here are removed."""
-    first = max(min(one.segments[0][0] // one.sample_rate for one in archives), (start or 0) // RATE)
+    first = min(one.segments[0][0] // one.sample_rate for one in archives)
+    first = first if start is None else max(first, start // RATE)
     last = max(-(-one.segments[-1][1] // one.sample_rate) for one in archives)
     last = last if stop is None else min(last, stop // RATE)
     if first >= last:
         raise InputError("there are no data between --start and --end")
-    shift = int(lal.GPSTimeNow()) - first if now else 0
+    shift = gps_now() - first if now else 0
     began = time.monotonic()
     written: deque[Path] = deque()
     for second, *strains in zip(range(first, last), *(_seconds(one, first, last) for one in archives), strict=True):

@@ -4,22 +4,24 @@ import fcntl
 import io
 import logging
 import shutil
+from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.factors.model import Factors
 from rpstream.io.atomic import atomic_path
-from rpstream.io.journal import Journal, JournalError
+from rpstream.io.results.journal import Journal, JournalError
+from rpstream.io.results.trigger_file import trigger_writer
 from rpstream.io.text import reading
-from rpstream.io.trigger_file import trigger_writer
+from rpstream.messages import Message, Spectrum
 from rpstream.noise.psd import Psd
-from rpstream.noise.spans import NS_PER_SECOND
 from rpstream.stream import wire
+from rpstream.times import NS_PER_SECOND
 
 log = logging.getLogger(__name__)
 
@@ -69,20 +71,21 @@ class Records:
         self.alarm: str | None = None
         self._directory, self._journal, self._factors, self._ifo = directory, journal, factors, ifo
         self._roll_ns = roll * NS_PER_SECOND
-        self._checkpoint, self._psd = recall(journal, "checkpoint"), recall(journal, "psd")
-        _require_sound(directory, self._checkpoint, self._psd)
+        self._checkpoint, psd = recall(journal, "checkpoint"), recall(journal, "psd")
+        _require_sound(directory, self._checkpoint, psd)
+        self._psd = cast(Spectrum, psd) if psd else None
         if self._checkpoint.get("ifo", ifo) != ifo:
             raise InputError(
                 f"{directory}: it holds a search of {self._checkpoint['ifo']}; give {ifo} its own --output"
             )
-        self._messages: list[dict[str, Any]] = []
+        self._messages: list[Message] = []
         self._span_ns: tuple[int, int] | None = None
         self._writer = ThreadPoolExecutor(1, "trigger files")
         self._writing: tuple[Future[None], int] | None = None
 
     @property
-    def resume_ns(self) -> int:
-        return int(self._checkpoint.get("time_ns", 0))
+    def resume_ns(self) -> int | None:
+        return self._checkpoint.get("time_ns")
 
     @property
     def last_psd(self) -> tuple[Psd | None, int]:
@@ -91,10 +94,10 @@ class Records:
             return None, 0
         return Psd(self._psd["frequencies"], self._psd["values"], "the last PSD"), self._psd["factor_epoch"]
 
-    def add(self, message: dict[str, Any], may_checkpoint: bool) -> None:
+    def add(self, message: Message, may_checkpoint: bool) -> None:
         """The checkpoint must stay behind any event that is not yet in the journal."""
         self._messages.append(message)
-        if message["type"] == "psd" and message["factor_epoch"] != self._psd.get("factor_epoch"):
+        if message["type"] == "psd" and (not self._psd or message["factor_epoch"] != self._psd["factor_epoch"]):
             self._psd = message
             self._remember("psd", message)
         if message["type"] == "status":
@@ -134,7 +137,7 @@ class Records:
         self._checkpoint = {"ifo": self._ifo, "time_ns": time_ns}
         self._remember("checkpoint", self._checkpoint)
 
-    def _remember(self, key: str, fields: dict[str, Any]) -> None:
+    def _remember(self, key: str, fields: Mapping[str, object]) -> None:
         try:
             self._journal.remember({key: wire.encode(fields)})
         except JournalError as error:
@@ -145,7 +148,7 @@ class Records:
             log.error("%s", message)
         self.alarm = message
 
-    def _write(self, messages: list[dict[str, Any]], start_ns: int, stop_ns: int) -> None:
+    def _write(self, messages: list[Message], start_ns: int, stop_ns: int) -> None:
         # Built in memory, as the HDF5 library does not recover cleanly from a full disk.
         image = io.BytesIO()
         with trigger_writer(image, self._factors) as writer:

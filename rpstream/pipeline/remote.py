@@ -6,20 +6,21 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from threading import Event
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.elements.buffers import Coverage, FactorShard, NewFactors, Peaks, Projection
+from rpstream.elements.buffers import Coverage, FactorShard, NewFactors, Peaks, Projection, ProjectionHistory
 from rpstream.elements.correlator import Correlator
 from rpstream.elements.reconstructor import Reconstructor
-from rpstream.elements.triggers import NO_TRIGGERS
 from rpstream.errors import InputError
 from rpstream.factors.model import Factors
+from rpstream.messages import LostLane
 from rpstream.pipeline.settings import Settings
+from rpstream.ranking.triggers import NO_TRIGGERS
 from rpstream.stream.chain import Node
 from rpstream.stream.element import Buffer, Element, through
 from rpstream.stream.link import Listener
@@ -117,7 +118,7 @@ class Relay(Element):
             case FactorShard():
                 self._shards.append(buffer)
                 self._bytes_sent += buffer.tiles["values"].nbytes
-            case Projection(gains=None):
+            case ProjectionHistory():
                 self._spectra = deque(buffer.values, len(buffer.values))
             case Projection():
                 if not self._joined:
@@ -136,7 +137,7 @@ class Relay(Element):
                 return
             if isinstance(message, Loaded) and message.token == self._token:
                 self._joined, self._token, self._bytes_sent = True, "", 0
-                self.link.send(replace(stride, values=np.array(self._spectra), gains=None))
+                self.link.send(ProjectionHistory(**stride.stamp, values=np.array(self._spectra)))
                 log.info("lane %d has joined", self.number)
             elif type(message) is Buffer or (message and self._token in ("", "stale")):
                 self._offer(stride)
@@ -152,17 +153,16 @@ class Relay(Element):
         while self._joined:
             message = self.link.receive(0.2)
             if isinstance(message, Peaks) and message.start == coverage.start:
-                return replace(message, coverage=vars(coverage))
+                return message
             if type(message) is Buffer or time.monotonic() > deadline or self._aborted.is_set():
                 log.warning("lane %d is lost; its templates are not being searched", self.number)
                 self._joined = False
                 if message:
                     self._offer(coverage)
         masses = [self.chirp_masses[shard.members["template_ids"]] for shard in self._shards]
-        blind = {
+        lost: LostLane = {
             "lane": self.number,
             "templates": sum(map(len, masses)),
             "chirp_masses": [[share.min(), share.max()] for share in masses],
         }
-        empty: dict[str, Any] = {"triggers": NO_TRIGGERS, "dropped": 0, "contenders": {}}
-        return Peaks(**coverage.stamp, coverage=vars(coverage), blind=blind if masses else None, **empty)
+        return Peaks(**coverage.stamp, triggers=NO_TRIGGERS, lost=[lost] if masses else [])

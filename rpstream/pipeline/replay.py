@@ -4,19 +4,19 @@ import logging
 import time
 from collections.abc import Generator
 from contextlib import ExitStack, closing
-from typing import Any
 
-from rpstream.bank.injections import Archive
-from rpstream.elements.archive_source import ArchiveSource
-from rpstream.elements.buffers import Message
-from rpstream.elements.whitener import history_needed
+from rpstream.elements.buffers import Outgoing
+from rpstream.elements.sources.archive import ArchiveSource
 from rpstream.errors import InputError
+from rpstream.factors.fitting import history_needed
 from rpstream.factors.model import Factors
-from rpstream.io.journal import Journal
+from rpstream.io.results.journal import Journal
+from rpstream.io.strain.archive import Archive
+from rpstream.messages import DetectorMessage
 from rpstream.noise.psd import Psd
 from rpstream.noise.timeline import SETTLING_LENGTH
 from rpstream.pipeline.assembly import assemble, configured_psd
-from rpstream.pipeline.farm import farmed
+from rpstream.pipeline.dask_replay import on_workers
 from rpstream.pipeline.settings import Output, Settings
 from rpstream.pipeline.workers import Workers, available_cores
 from rpstream.stream.chain import Chain, Node
@@ -51,12 +51,12 @@ def replay_nodes(
     return assemble(settings, factors, source, psd, switch_after=SWITCH_AFTER)
 
 
-def messages_of(nodes: list[Node], publisher: Publisher | None = None) -> Generator[dict[str, Any]]:
+def messages_of(nodes: list[Node], publisher: Publisher | None = None) -> Generator[DetectorMessage]:
     """Run a chain to its end. `publisher` is served while it is waited for."""
     with Chain(nodes) as chain:
         while not chain.ended:
-            if isinstance(buffer := chain.poll(0.05), Message):
-                yield with_lag(buffer.fields)
+            if isinstance(buffer := chain.poll(0.05), Outgoing):
+                yield with_lag(buffer)
             if publisher:
                 publisher.serve()
 
@@ -71,20 +71,19 @@ def detector_messages(
     paced: bool,
     publisher: Publisher | None,
     workers: Workers | None = None,
-) -> Generator[dict[str, Any]]:
+) -> Generator[DetectorMessage]:
     """All that one detector's chain publishes, in order. Bad input is refused at once, not at the first message."""
     if "lanes" not in settings.model_fields_set and not workers:
         lanes = min(available_cores(), 64, 1 + len(factors.bank) // TEMPLATES_FOR_A_LANE)
         settings = settings.model_copy(update={"lanes": lanes})
     nodes = replay_nodes(settings, factors, archive, start=start, stop=stop, paced=paced)
-    return messages_of(farmed(nodes, workers) if workers else nodes, publisher)
+    return messages_of(on_workers(nodes, workers) if workers else nodes, publisher)
 
 
-def with_lag(message: dict[str, Any]) -> dict[str, Any]:
-    """Turn the time at which a status's data arrived into the seconds since."""
-    if "arrived" in message:
-        arrived = message.pop("arrived")
-        message["lag"] = None if arrived is None else time.time() - arrived
+def with_lag(outgoing: Outgoing) -> DetectorMessage:
+    message = outgoing.message
+    if message["type"] == "status" and outgoing.arrived is not None:
+        message["lag"] = time.time() - outgoing.arrived
     return message
 
 

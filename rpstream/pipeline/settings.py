@@ -1,5 +1,6 @@
 """The keys of a pipeline file. docs/pipeline.md explains each."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -132,3 +133,24 @@ class Settings(Table):
         if stride not in STRIDES:
             raise ValueError(f"it must be one of {', '.join(map(str, STRIDES))} seconds")
         return stride
+
+
+class Member(Settings):
+    """A detector of a network. Live, the network starts its daemon, unless it is to `subscribe` to one."""
+
+    subscribe: str | None = None
+
+
+class Coincidence(Table):
+    max_far: float = Field(default=1e-3, gt=0, le=1)
+    loud_snr: float = Field(default=8, ge=5)
+    patience: float = Field(default=5, gt=0, le=60)
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """A whole file. One without `[detectors]` tables is that of a single detector, or of a replay."""
+
+    shared: Settings
+    coincidence: Coincidence
+    detectors: dict[str, Member]

@@ -18,7 +18,7 @@ from rpstream.elements.buffers import Peaks
 from rpstream.errors import InputError, RpstreamError
 from rpstream.factors.model import Group
 from rpstream.factors.nodes import Tracks
-from rpstream.io.pieces import Pieces, fingerprint
+from rpstream.io.results.job_cache import JobCache, fingerprint
 from rpstream.stream import wire
 
 log = logging.getLogger(__name__)
@@ -31,19 +31,19 @@ _RESULT_TYPES = {kind.__name__: kind for kind in (Group, Tracks, Peaks)}
 class Workers:
     submit: Callable[..., Any]  # returns a future
     count: Callable[[], int]
-    pieces: Pieces
+    cache: JobCache
     share: Callable[[list], Any] = list  # gives what stands for a large argument of many jobs
 
     def start(self, key: str, function: Callable, *arguments: object) -> Callable[[], Any]:
         """Begin a job, unless its result is kept under `key`. Returns what waits for the result."""
-        if frames := self.pieces.get(key):
+        if frames := self.cache.get(key):
             return lambda: _restored(wire.decode(frames)["result"])
         future = self.submit(function, *arguments)
 
         def collect() -> Any:
             result = future.result()
-            if self.pieces.folder:
-                self.pieces.put(key, wire.encode({"result": _flattened(result)}))
+            if self.cache.folder:
+                self.cache.put(key, wire.encode({"result": _flattened(result)}))
             return result
 
         return collect
@@ -51,7 +51,7 @@ class Workers:
     def map(self, function: Callable, jobs: Iterable) -> Iterator[Any]:
         """In order, with only a few jobs for each worker in memory at a time."""
         running: deque[Callable[[], Any]] = deque()
-        shared = fingerprint(function) if self.pieces.folder else ""
+        shared = fingerprint(function) if self.cache.folder else ""
         for job in jobs:
             running.append(self.start(shared and fingerprint(shared, job), function, job))
             if len(running) >= 4 * self.count():
@@ -65,13 +65,13 @@ def available_cores() -> int:
 
 
 @contextmanager
-def local_workers(count: int, pieces: Pieces) -> Iterator[Workers]:
+def local_workers(count: int, cache: JobCache) -> Iterator[Workers]:
     if count == 1:
-        yield Workers(_run_now, lambda: 0, pieces)
+        yield Workers(_run_now, lambda: 0, cache)
         return
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _serve_only_the_parent)
     try:
-        yield Workers(pool.submit, lambda: count, pieces)
+        yield Workers(pool.submit, lambda: count, cache)
     except BrokenProcessPool:
         raise RpstreamError("a worker process died; it may have run out of memory") from None
     finally:
@@ -79,7 +79,7 @@ def local_workers(count: int, pieces: Pieces) -> Iterator[Workers]:
 
 
 @contextmanager
-def dask_workers(address: str, pieces: Pieces) -> Iterator[Workers]:
+def dask_workers(address: str, cache: JobCache) -> Iterator[Workers]:
     try:
         import distributed
     except ImportError:
@@ -97,7 +97,7 @@ def dask_workers(address: str, pieces: Pieces) -> Iterator[Workers]:
             submit = partial(client.submit, pure=False)
             # Workers may join while the job runs, so a few more jobs are queued than they can take. What is shared
             # is the result of a job, which the scheduler can make again if the worker that holds it dies.
-            yield Workers(submit, lambda: count + 4, pieces, partial(submit, list))
+            yield Workers(submit, lambda: count + 4, cache, partial(submit, list))
         except (distributed.KilledWorker, distributed.CancelledError, distributed.comm.CommClosedError) as error:
             raise RpstreamError(f"--scheduler {address}: the job was lost: {type(error).__name__}") from None
 

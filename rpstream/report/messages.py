@@ -4,6 +4,8 @@ from typing import Annotated
 
 from pydantic import BaseModel, Field
 
+from rpstream.times import NS_PER_SECOND
+
 Number = Annotated[float, Field(gt=-1e12, lt=1e12)]
 Positive = Annotated[float, Field(gt=0, lt=1e12)]
 Nanoseconds = Annotated[int, Field(ge=0, lt=2**62)]
@@ -12,7 +14,7 @@ Ifo = Annotated[str, Field(pattern=r"^\w{1,8}$")]
 
 class Timed(BaseModel):
     end_time: int = Field(ge=0, lt=2**32)
-    end_time_ns: int = Field(ge=0, lt=10**9)
+    end_time_ns: int = Field(ge=0, lt=NS_PER_SECOND)
 
     @property
     def time(self) -> float:

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from rpstream.errors import InputError
-from rpstream.io.trigger_reader import trigger_reader
-from rpstream.network import NAME as NETWORK
+from rpstream.io.results.trigger_reader import trigger_reader
+from rpstream.messages import NETWORK
 from rpstream.noise.conditioning import RATE
 from rpstream.report.messages import Candidate, Event, Injection, Sensitivity, Spectrum, Status
 from rpstream.report.thinning import Best, Points, Spans

@@ -9,8 +9,9 @@ import signal
 import tempfile
 import threading
 from collections import Counter
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import Self
@@ -37,6 +38,11 @@ class Node:
     element: Element | Source
     feeds: list[str]
     process: str = MAIN
+    taps: Mapping[str, tuple[type[Buffer], ...]] = field(default_factory=dict)  # who else gets which kinds of buffer
+
+    @property
+    def readers(self) -> list[str]:
+        return [*self.feeds, *self.taps]
 
 
 class Chain:
@@ -124,13 +130,15 @@ def _wire(nodes: list[Node], folder: str) -> tuple[dict[str, list[Wiring]], list
         return f"inproc://{numbers[fed]}" if node.process == places[fed] else f"ipc://{folder}/{numbers[fed]}"
 
     def inlets(name: str) -> list[str]:
-        return sorted({address(node, name) for node in nodes if name in node.feeds})
+        return sorted({address(node, name) for node in nodes if name in node.readers})
 
-    feeders = Counter(fed for node in nodes for fed in node.feeds)
+    feeders = Counter(fed for node in nodes for fed in node.readers)
     wirings: dict[str, list[Wiring]] = {process: [] for process in places.values()}
     for node in nodes:
         outlets = [address(node, fed) for fed in node.feeds]
-        wirings[node.process].append(Wiring(node.name, node.element, inlets(node.name), outlets, feeders[node.name]))
+        taps = {address(node, fed): kinds for fed, kinds in node.taps.items()}
+        wiring = Wiring(node.name, node.element, inlets(node.name), outlets, taps, feeders[node.name])
+        wirings[node.process].append(wiring)
     return wirings, inlets(OUTPUT)
 
 

@@ -57,6 +57,38 @@ class Element:
         return ()
 
 
+@dataclass(frozen=True, kw_only=True)
+class Feedback(Buffer):
+    """Goes back to the previous element of a `Stage`, which yields nothing for it."""
+
+
+@dataclass
+class Stage(Element):
+    """Elements that share a thread. What passes between them is never encoded, so it may hold any object."""
+
+    elements: Sequence[Element]
+
+    def open(self, aborted: Event) -> None:
+        for element in self.elements:
+            element.open(aborted)
+
+    def process(self, buffer: Buffer) -> Iterator[Buffer]:
+        return self._onwards(0, self.elements[0].process(buffer))
+
+    def finish(self) -> Iterator[Buffer]:
+        for place, element in enumerate(self.elements):
+            yield from self._onwards(place, element.finish())
+
+    def _onwards(self, place: int, results: Iterable[Buffer]) -> Iterator[Buffer]:
+        for result in results:
+            if isinstance(result, Feedback):
+                yield from self.elements[place - 1].process(result)
+            elif place + 1 < len(self.elements):
+                yield from self._onwards(place + 1, self.elements[place + 1].process(result))
+            else:
+                yield result
+
+
 class Source:
     def buffers(self, finishing: Event) -> Iterator[Buffer]:
         """Yield buffers until there are no more, or until `finishing` is set."""
@@ -65,8 +97,5 @@ class Source:
 
 def through(elements: Sequence[Element], buffers: Iterable[Buffer]) -> Iterator[Buffer]:
     """Pass buffers down a run of elements in this thread, with no sockets between them."""
-    for buffer in buffers:
-        if elements:
-            yield from through(elements[1:], elements[0].process(buffer))
-        else:
-            yield buffer
+    stage = Stage(elements)
+    return (result for buffer in buffers for result in stage.process(buffer))

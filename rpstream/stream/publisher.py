@@ -11,7 +11,8 @@ from typing import Any
 
 import zmq
 
-from rpstream.io.journal import Journal, JournalError
+from rpstream.io.results.journal import Journal, JournalError
+from rpstream.messages import Envelope, Message
 from rpstream.stream import wire
 from rpstream.stream.security import Security
 
@@ -37,7 +38,7 @@ class Publisher:
         self.run_id = uuid.uuid4().hex
         self.malformed = 0
         self.alarm: str | None = None
-        self.held: deque[dict[str, Any]] = deque(maxlen=_MOST_HELD)  # until the journal takes them
+        self.held: deque[Message] = deque(maxlen=_MOST_HELD)  # until the journal takes them
         self.keep_waiting: Callable[[], bool] = lambda: True
         self._journal = journal
         self._sequences = Counter({topic: journal.latest(topic) for topic in DURABLE_TOPICS})
@@ -59,14 +60,13 @@ class Publisher:
             self.serve(0.1)
         self._serve_for(0.1 if count else 0)  # The last one's other topics follow its first.
 
-    def publish(self, message: dict[str, Any]) -> None:
+    def publish(self, message: Message) -> None:
         if message["type"] in DURABLE_TOPICS:
             self.held.append(message)
         self._release_held()
         if message["type"] not in DURABLE_TOPICS:
             self._sequences[message["type"]] += 1
-            latest = {"latest": {topic: self._sequences[topic] for topic in DURABLE_TOPICS}}
-            self._send(message["type"], self._encode(message | latest, self._sequences[message["type"]]))
+            self._send(message["type"], self._encode(message, self._sequences[message["type"]]))
 
     def serve(self, timeout: float = 0) -> None:
         """Take subscriptions. One that names a topic and a number asks for what followed that number."""
@@ -124,8 +124,11 @@ class Publisher:
             messages = [wire.decode(frames) for frames in self._journal.after(topic, after, _BATCH)]
             self._send(reply_topic, wire.encode({"type": CATCH_UP, "messages": messages}))
 
-    def _encode(self, message: dict[str, Any], sequence: int) -> list[Any]:
-        return wire.encode(message | {"sequence": sequence, "run_id": self.run_id, "journal": self._journal.id})
+    def _encode(self, message: Message, sequence: int) -> list[Any]:
+        envelope = Envelope(sequence=sequence, run_id=self.run_id, journal=self._journal.id)
+        if message["type"] not in DURABLE_TOPICS:
+            envelope["latest"] = {topic: self._sequences[topic] for topic in DURABLE_TOPICS}
+        return wire.encode({**message, **envelope})
 
     def _send(self, topic: str, frames: list[Any]) -> None:
         while True:

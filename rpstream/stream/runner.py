@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ class Wiring:
     element: Element | Source
     inlets: list[str]
     outlets: list[str]
+    taps: dict[str, tuple[type[Buffer], ...]]
     feeders: int
 
 
@@ -88,18 +90,24 @@ class Host:
             self._aborted.wait()
 
     def _pump(self, wiring: Wiring, sockets: ExitStack) -> None:
-        outlets = [sockets.enter_context(self.context.socket(zmq.PUSH)) for _ in wiring.outlets]
-        for outlet, address in zip(outlets, wiring.outlets, strict=True):
+        def connected(address: str) -> zmq.Socket:
+            outlet = sockets.enter_context(self.context.socket(zmq.PUSH))
             outlet.linger, outlet.sndhwm, outlet.reconnect_ivl = 0, QUEUE_LENGTH, 20
             outlet.connect(address)
+            return outlet
+
+        outlets = list(map(connected, wiring.outlets))
+        taps = [(connected(address), (*kinds, End)) for address, kinds in wiring.taps.items()]
         if isinstance(wiring.element, Source):
             results = wiring.element.buffers(self.finishing)
         else:
             inlet = sockets.enter_context(open_inlet(self.context, wiring.inlets))
             results = self._results(wiring, wiring.element, inlet)
-        for result in results:
-            _send(result, outlets)
-        _send(End(), outlets)
+        for result in chain(results, [End()]):
+            frames = result.to_frames()
+            routes = outlets if result.route is None else [outlets[result.route % len(outlets)]]
+            for outlet in (*routes, *(tap for tap, kinds in taps if isinstance(result, kinds))):
+                outlet.send_multipart(frames, copy=False)
 
     def _results(self, wiring: Wiring, element: Element, inlet: zmq.Socket) -> Iterator[Buffer]:
         element.open(self._aborted)
@@ -117,11 +125,5 @@ class Host:
         yield from element.finish()
 
 
-def describe(error: Exception) -> str:
+def describe(error: BaseException) -> str:
     return str(error) if isinstance(error, RpstreamError) else f"{type(error).__name__}: {error}"
-
-
-def _send(buffer: Buffer, outlets: list[zmq.Socket]) -> None:
-    frames = buffer.to_frames()
-    for outlet in outlets if buffer.route is None else [outlets[buffer.route % len(outlets)]]:
-        outlet.send_multipart(frames, copy=False)

@@ -12,6 +12,7 @@ from typing import Any, Self
 import zmq
 
 from rpstream.errors import InputError
+from rpstream.messages import Missed
 from rpstream.stream import wire
 from rpstream.stream.publisher import CATCH_UP, DURABLE_TOPICS
 from rpstream.stream.security import Security
@@ -146,4 +147,4 @@ class Subscriber:
         self._request = ""
 
     def _report_missed(self, topic: str, count: int) -> None:
-        self._ready.append({"type": "missed", "topic": topic, "count": count})
+        self._ready.append(dict(Missed(type="missed", topic=topic, count=count)))

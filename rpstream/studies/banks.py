@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from rpstream.bank.templates import Bank
 from rpstream.factors.blocks import BlockMatrix
 from rpstream.factors.real_form import real_matrix
-from rpstream.io.psds import read_psd
+from rpstream.io.spectra import read_psd
 from rpstream.noise.curves import design_curve
 from rpstream.pipeline.factorizing import load_bank
 

@@ -8,12 +8,11 @@ from numpy.typing import NDArray
 from scipy import signal
 
 from rpstream.bank.templates import Bank
-from rpstream.elements.buffers import Correlations, FactorShard, Whitened
+from rpstream.elements.buffers import Correlations, FactorShard, Whitened, WhitenedHistory
 from rpstream.elements.correlator import Correlator
 from rpstream.elements.projector import Projector
-from rpstream.elements.whitener import history_needed
 from rpstream.factors.factorize import factorize
-from rpstream.factors.fitting import fit_factors
+from rpstream.factors.fitting import fit_factors, history_needed
 from rpstream.factors.model import Factors, Recipe
 from rpstream.factors.projection import KINDS, RandomProjection, there_and_back
 from rpstream.factors.shards import Shard
@@ -85,8 +84,8 @@ def _tiled(shard: Shard, history: int, data: NDArray) -> NDArray:
     projector, correlator = Projector(_STRIDE), Correlator(_STRIDE)
     buffers = [
         FactorShard(number=0, first_group=0, tiles=vars(shard.tiles), mixing={}, members={}),
-        Whitened(samples=np.zeros(history, np.float32)),
+        WhitenedHistory(samples=np.zeros(history, np.float32)),
         *(Whitened(samples=stride, gains=np.ones(1, np.float32)) for stride in data.reshape(-1, _STRIDE * RATE)),
     ]
     outputs = (out for buffer in buffers for one in projector.process(buffer) for out in correlator.process(one))
-    return np.concatenate([out.series[0] for out in outputs if isinstance(out, Correlations)][1:])
+    return np.concatenate([out.series[0] for out in outputs if isinstance(out, Correlations)])

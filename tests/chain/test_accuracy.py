@@ -10,9 +10,10 @@ from reference import chirp_like
 from scipy.signal.windows import tukey
 from support import CURVE, START, at, event_time, factors_of, noise, random_bank, search
 
-from rpstream.bank.injections import Chirp, Injected
 from rpstream.bank.templates import Bank
 from rpstream.elements.reconstructor import Reconstructor
+from rpstream.injections.signals import Chirp
+from rpstream.io.strain.injected import Injected
 from rpstream.kernels._loops import instruction_sets
 
 PINNED = {"refresher": {"normalize": False, "drift_threshold": 1.0}}

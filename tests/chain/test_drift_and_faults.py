@@ -6,9 +6,10 @@ from drifting import Altered, blended, glitch, raised_below_60_hz, reshaped
 from reference import DirectFilter, chirp_like
 from support import CURVE, at, event_time, factors_of, noise, random_bank, search
 
-from rpstream.bank.injections import Chirp, Injected
 from rpstream.bank.templates import Bank
 from rpstream.elements import refresher
+from rpstream.injections.signals import Chirp
+from rpstream.io.strain.injected import Injected
 
 
 def epochs(results):

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rpstream.elements.triggers import in_order, strongest
+from rpstream.ranking.triggers import in_order, strongest
 
 # Few ranks, so that ties are common; times and templates reach the longest stride and the largest bank.
 TRIGGERS = st.lists(

@@ -10,13 +10,26 @@ import pytest
 from rich.console import Console
 from support import CURVE, RPSTREAM, at, json_lines, noise, rpstream, search
 
-from rpstream.bank.injections import Chirp, Injected
 from rpstream.cli.dashboard import Dashboard
 from rpstream.cli.main import COMMANDS
-from rpstream.pipeline.loading import known_keys, load_settings
+from rpstream.injections.signals import Chirp
+from rpstream.io.strain.injected import Injected
+from rpstream.pipeline.loading import known_keys, load_pipeline
 
 ROOT = Path(__file__).parents[2]
-LAYERS = ["cli", "studies report network", "pipeline", "elements", "stream", "io", "factors", "bank noise kernels"]
+LAYERS = [
+    "cli",
+    "studies report",
+    "pipeline",
+    "elements",
+    "stream",
+    "io",
+    "coincidence injections",
+    "ranking",
+    "factors",
+    "bank noise kernels",
+    "messages sites times errors",
+]
 
 
 def test_the_demo_finds_its_injections():
@@ -42,9 +55,9 @@ def forbid(event, arguments):
         print(event, arguments, flush=True)
         os._exit(1)
 sys.addaudithook(forbid)
-import rpstream.io.arrakis_feed
+import rpstream.io.frames.arrakis
 if importlib.util.find_spec("arrakis"):
-    rpstream.io.arrakis_feed.import_arrakis()
+    rpstream.io.frames.arrakis.import_arrakis()
 print(len([importlib.import_module(m.name) for m in pkgutil.walk_packages(rpstream.__path__, "rpstream.")]))"""
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
@@ -55,10 +68,10 @@ def test_imports_point_down_the_layers():
     depths = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
     upward = [
         f"{path.relative_to(ROOT)} imports {node.module}"
-        for path in (ROOT / "rpstream").glob("*/*.py")
+        for path in (ROOT / "rpstream").glob("*/**/*.py")
         for node in ast.walk(ast.parse(path.read_text()))
         if isinstance(node, ast.ImportFrom) and node.module.startswith("rpstream.")
-        if depths.get(node.module.split(".")[1], 99) < depths[path.parent.name]
+        if depths[node.module.split(".")[1]] < depths[path.relative_to(ROOT).parts[1]]
     ]
     assert upward == []
 
@@ -131,5 +144,5 @@ def test_the_manual_lists_every_pipeline_key():
 def test_pipeline_files_load_however_they_are_saved_and_flags_override_them(name, encoding, tmp_path):
     original = ROOT / "pipelines" / f"{name}.toml"
     (copy := tmp_path / "copy.toml").write_text(original.read_text(), encoding, newline="\r\n")
-    settings = load_settings(original)
-    assert load_settings(copy, {"lanes": ("--lanes", 7)}) == settings.model_copy(update={"lanes": 7})
+    settings = load_pipeline(original, {}).shared
+    assert load_pipeline(copy, {"lanes": ("--lanes", 7)}).shared == settings.model_copy(update={"lanes": 7})

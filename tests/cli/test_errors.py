@@ -12,7 +12,7 @@ from support import CURVE, START, noise
 
 from rpstream.cli.main import main
 from rpstream.io.banks import write_bank
-from rpstream.io.gwf import Series, write_frame_file
+from rpstream.io.frames.gwf import Series, write_frame_file
 
 PSD = "--psd aLIGOZeroDetHighPower -o out.h5"
 RUN = "run --frames . --channel H1:X --factors factors.h5"

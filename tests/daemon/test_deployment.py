@@ -17,7 +17,7 @@ import pytest
 import yaml
 
 from rpstream.cli.main import rpstream
-from rpstream.pipeline.loading import load_settings
+from rpstream.pipeline.loading import load_pipeline
 
 ROOT = Path(__file__).parents[2]
 SERVICES = yaml.safe_load((ROOT / "docker" / "compose.yaml").read_text())["services"]
@@ -71,7 +71,9 @@ def test_the_image_is_not_root_and_copies_files_that_exist():
 
 
 def test_the_cluster_profile_starts_every_remote_lane():
-    remote = load_settings(ROOT / "docker" / Path(parse(*SERVICES["head"]["command"])["pipeline"]).name).remote
+    remote = load_pipeline(
+        ROOT / "docker" / Path(parse(*SERVICES["head"]["command"])["pipeline"]).name, {}
+    ).shared.remote
     lanes = [parse(*service["command"]) for name, service in SERVICES.items() if name.startswith("lane")]
     assert [lane["number"] for lane in lanes] == list(range(1, remote.lanes + 1))
     assert {lane["endpoint"] for lane in lanes} == {remote.listen.replace("0.0.0.0", "head")}
@@ -81,7 +83,7 @@ def test_the_cluster_profile_starts_every_remote_lane():
 def test_the_submit_files_hold_valid_commands(name):
     text = (ROOT / "pipelines" / "condor" / f"{name}.sub").read_text()
     given = parse(*shlex.split(re.search(r'^arguments = "(.*)"', text, re.MULTILINE)[1].replace("$(number)", "1")))
-    remote = load_settings(ROOT / given.get("pipeline", "pipelines/cluster.toml")).remote
+    remote = load_pipeline(ROOT / given.get("pipeline", "pipelines/cluster.toml"), {}).shared.remote
     if name == "lanes":
         assert given["endpoint"] == remote.listen.replace("0.0.0.0", "$(head)")
         assert f"queue number in {tuple(range(1, remote.lanes + 1))}" in text

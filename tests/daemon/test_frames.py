@@ -16,9 +16,10 @@ from hypothesis import strategies as st
 from live import Live
 from support import CURVE, START, at, noise, rpstream
 
-from rpstream.bank.injections import Chirp, Injected
-from rpstream.elements.state_vector import BitRule
-from rpstream.io.gwf import Series, write_frame_file
+from rpstream.elements.sources.state_vector import BitRule
+from rpstream.injections.signals import Chirp
+from rpstream.io.frames.gwf import Series, write_frame_file
+from rpstream.io.strain.injected import Injected
 
 SETTLING = "settling after a gap"
 

@@ -13,8 +13,9 @@ from live import Live
 from support import CURVE, at, noise, rpstream, search
 
 from rpstream import Subscriber
-from rpstream.bank.injections import Chirp, Injected
-from rpstream.io.trigger_file import read_messages
+from rpstream.injections.signals import Chirp
+from rpstream.io.results.trigger_file import read_messages
+from rpstream.io.strain.injected import Injected
 from rpstream.pipeline.records import Records, open_journal
 
 

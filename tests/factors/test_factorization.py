@@ -13,7 +13,7 @@ from rpstream.factors.fitting import fit_factors
 from rpstream.factors.nodes import NodeWeights, interpolation
 from rpstream.factors.randomized import randomized_qb
 from rpstream.io.banks import write_bank
-from rpstream.io.factor_file import read_factors
+from rpstream.io.banks.factor_file import read_factors
 from rpstream.noise.conditioning import Conditioning
 from rpstream.noise.whitening import WhiteningFilter
 

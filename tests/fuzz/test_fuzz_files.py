@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from support import CURVE, factors_of, noise, random_bank, search
 
 from rpstream.errors import InputError
-from rpstream.io.factor_file import read_factors, write_factors
-from rpstream.io.trigger_file import trigger_writer
+from rpstream.io.banks.factor_file import read_factors, write_factors
+from rpstream.io.results.trigger_file import trigger_writer
 from rpstream.report.summary import Summary
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")

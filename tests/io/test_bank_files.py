@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from rpstream.bank.templates import Bank
 from rpstream.errors import InputError
-from rpstream.io import bank_columns
+from rpstream.io.banks import columns as bank_columns
 from rpstream.io.banks import read_bank, write_bank
 
 TWO_TEMPLATES = Bank.of([10.5, 1.4], [5.25, 1.3], spin1z=[-0.5, 0.0])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from rpstream.errors import InputError
-from rpstream.io.gwf import Series, _add_channel, read_frame_file, write_frame_file
+from rpstream.io.frames.gwf import Series, _add_channel, read_frame_file, write_frame_file
 from rpstream.io.strain import open_strain
 
 START_NS = 1_400_000_000 * 10**9

@@ -11,8 +11,8 @@ import pytest
 from gwosc.api.v2 import JSON_CACHE
 
 from rpstream.errors import InputError
-from rpstream.io.open_data import fetch_open_data
 from rpstream.io.strain import open_strain
+from rpstream.io.strain.open_data import fetch_open_data
 
 START, IFOS = 1126259447, ["H1", "L1"]
 

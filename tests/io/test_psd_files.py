@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rpstream.errors import InputError
-from rpstream.io.psds import read_psd
+from rpstream.io.spectra import read_psd
 from rpstream.noise.curves import curve_names, design_curve
 
 

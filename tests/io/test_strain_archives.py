@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rpstream.errors import InputError
-from rpstream.io import strain_gwf
-from rpstream.io.gwf import Series, write_frame_file
+from rpstream.io.frames.gwf import Series, write_frame_file
+from rpstream.io.strain import gwf as strain_gwf
 from rpstream.io.strain import open_strain
 
 GPS = 1_400_000_000
@@ -216,7 +216,7 @@ def test_consecutive_reads_decode_each_frame_once(tmp_path, monkeypatch):
 
 def test_reading_hdf_imports_no_heavy_library(tmp_path):
     code = (
-        "import sys, rpstream.io.banks, rpstream.io.psds; from rpstream.io.strain import open_strain;"
+        "import sys, rpstream.io.banks, rpstream.io.spectra; from rpstream.io.strain import open_strain;"
         "(one,) = open_strain(sys.argv[1:]); one.read(one.start, one.stop);"
         "assert not {'lal', 'gwpy', 'pycbc', 'igwn_ligolw'} & set(sys.modules)"
     )

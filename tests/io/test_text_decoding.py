@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from rpstream.errors import InputError
 from rpstream.io import text
-from rpstream.io.names import detector_in, parse_name
+from rpstream.io.strain.names import detector_in, parse_name
 from rpstream.io.text import read_text
 
 

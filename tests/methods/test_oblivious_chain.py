@@ -11,11 +11,11 @@ from reference import chirp_like
 from support import CURVE, START, Results, at, event_time, factors_of, noise, random_bank, rpstream
 
 from rpstream import RandomProjection, RpstreamError
-from rpstream.bank.injections import Injected
 from rpstream.elements.buffers import Correlations, FactorShard
 from rpstream.factors.fitting import fit_factors
 from rpstream.factors.projection import KINDS
 from rpstream.factors.sketching import window_length
+from rpstream.io.strain.injected import Injected
 from rpstream.kernels.reconstruction import Mixing
 from rpstream.noise.conditioning import Conditioning
 from rpstream.noise.whitening import WhiteningFilter
@@ -50,7 +50,7 @@ class Run:
         """One template's series, and the GPS sample at which its first window ends."""
         (shard,) = (one for one in self.seen if isinstance(one, FactorShard))
         _, rows, coefficients = Mixing(**shard.mixing).of_template(list(shard.members["template_ids"]).index(row))
-        strides = [one for one in self.seen if isinstance(one, Correlations) and one.gains is not None]
+        strides = [one for one in self.seen if isinstance(one, Correlations)]
         return np.concatenate([coefficients @ one.series[rows] for one in strides]), strides[0].start
 
     def whitened(self):

@@ -24,7 +24,7 @@ from rpstream.factors.model import Recipe
 from rpstream.factors.real_form import real_matrix
 from rpstream.factors.verification import measured_loss
 from rpstream.io.banks import write_bank
-from rpstream.io.pieces import Pieces
+from rpstream.io.results.job_cache import JobCache
 from rpstream.pipeline.workers import local_workers
 
 BANK = random_bank(60, (10, 20), (10, 20), f_low=30)
@@ -101,7 +101,7 @@ def test_a_large_whole_bank_goes_through_the_mapper_in_blocks(monkeypatch, recip
     (held,) = factorize.factorize(BANK, CURVE, recipe)
     monkeypatch.setattr(factorize, "LARGEST_MATRIX", 0)
     monkeypatch.setattr(blocks, "BLOCK_BYTES", 16 * 20 * len(held.nodes))
-    with local_workers(workers, Pieces(None)) as pool:
+    with local_workers(workers, JobCache(None)) as pool:
         mapper = pool.map
 
         def counting(function, work):

@@ -9,13 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import at, event_time
 
-from rpstream.io.journal import Journal, JournalError
-from rpstream.network.coincidence import Network
-from rpstream.network.matching import clustered, same_template
-from rpstream.network.memory import KEY, Memory
-from rpstream.network.pacing import Pacer
-from rpstream.network.replay import with_candidates
-from rpstream.network.settings import Coincidence
+from rpstream.coincidence.matching import clustered, same_template
+from rpstream.coincidence.network import Network
+from rpstream.io.results.journal import Journal, JournalError
+from rpstream.pipeline.network.pacing import Pacer
+from rpstream.pipeline.network.replay import with_candidates
+from rpstream.pipeline.network.saved_background import KEY, SavedBackground
 from rpstream.stream import wire
 
 
@@ -41,8 +40,8 @@ def stream(factors, ifo, first, last, planted=(), rate=40, variance=1):
         yield span | {"type": "status"}
 
 
-def network_of(factors, ifos=("H1", "L1"), **keys):
-    return Network(factors, ifos, Coincidence(**keys), window=1, hold=0.0625)
+def network_of(factors, ifos=("H1", "L1")):
+    return Network(factors, ifos, max_far=1e-3, loud_snr=8, window=1, hold=0.0625)
 
 
 def found(network, **streams):
@@ -134,7 +133,7 @@ def test_the_background_outlives_a_restart_and_nothing_is_repeated(heavy, tmp_pa
     def run(first, last):
         network, loud = network_of(heavy), [(90.5, 0, 9, 0), (105.5, 0, 9, 0)]
         with closing(Journal(tmp_path / "journal")) as journal:
-            (memory := Memory(journal, network, heavy)).restore(1)
+            (memory := SavedBackground(journal, network, heavy)).restore(1)
             candidates = found(network, **{ifo: stream(heavy, ifo, first, last, loud, 5) for ifo in ("H1", "L1")})
             memory.save()
         return [one for one in candidates if one["snr"] > 12]
@@ -146,7 +145,7 @@ def test_the_background_outlives_a_restart_and_nothing_is_repeated(heavy, tmp_pa
 @pytest.mark.parametrize(("change", "cause"), [({"version": 2}, "version 2"), ({"background": 3}, "damaged")])
 def test_an_unreadable_background_is_refused(heavy, change, cause):
     with closing(Journal(None)) as journal:
-        (memory := Memory(journal, network_of(heavy), heavy)).save()
+        (memory := SavedBackground(journal, network_of(heavy), heavy)).save()
         journal.remember({KEY: wire.encode(wire.decode(journal.recall(KEY)) | change)})
         with pytest.raises(JournalError, match=cause):
             memory.restore(1)

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from support import START, json_lines, rpstream
 
 from rpstream.errors import InputError
+from rpstream.injections.found_missed import sensitive_distance
 from rpstream.io.injection_file import read_injections
-from rpstream.network.recovery import sensitive_distance
 
 ROW = {"tc": START + 20.25, "mass1": 35, "mass2": 35, "distance": 500, "ra": 1, "dec": 0.5, "approximant": "IMRPhenomD"}
 

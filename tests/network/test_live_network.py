@@ -10,11 +10,12 @@ from harness import write_frames
 from support import CURVE, RPSTREAM, at, event_time, noise, rpstream
 
 from rpstream import Subscriber
-from rpstream.bank.injections import Chirp, Injected
 from rpstream.errors import InputError
-from rpstream.io.trigger_file import read_messages
-from rpstream.network import daemons
-from rpstream.network.settings import load_network
+from rpstream.injections.signals import Chirp
+from rpstream.io.results.trigger_file import read_messages
+from rpstream.io.strain.injected import Injected
+from rpstream.pipeline.loading import load_pipeline
+from rpstream.pipeline.network import detector_process
 from rpstream.pipeline.settings import Settings
 from rpstream.report.summary import Summary
 
@@ -88,11 +89,11 @@ def test_a_network_goes_on_without_a_detector_and_across_a_restart(heavy_file, t
 
 
 def test_a_detectors_daemon_is_started_again(heavy_file, tmp_path, monkeypatch):
-    monkeypatch.setattr(daemons, "_RESTART_AFTER", 0)
+    monkeypatch.setattr(detector_process, "_RESTART_AFTER", 0)
     source = {"frames": tmp_path, "channel": "H1:GDS-CALIB_STRAIN"}
     output = {"directory": tmp_path / "records", "publish": "tcp://127.0.0.1:*"}
     settings = Settings.model_validate({"factors": heavy_file, "source": source, "output": output})
-    with closing(daemons.DetectorProcess("H1", settings)) as daemon:
+    with closing(detector_process.DetectorProcess("H1", settings)) as daemon:
         (process,) = (child for child in multiprocessing.active_children() if child.name == "H1")
         process.kill()
         process.join()
@@ -114,7 +115,7 @@ def test_a_daemon_that_cannot_start_says_why(heavy_file, tmp_path):
 
 @pytest.mark.parametrize("name", ["network.toml", "network-played.toml"])
 def test_the_examples_load_and_flags_reach_every_detector(name):
-    loaded = load_network(Path(__file__).parents[2] / "pipelines" / name, {"stride": ("--stride", 0.5)})
+    loaded = load_pipeline(Path(__file__).parents[2] / "pipelines" / name, {"stride": ("--stride", 0.5)})
     assert {member.stride for member in loaded.detectors.values()} == {0.5}
 
 
@@ -133,4 +134,4 @@ def test_the_examples_load_and_flags_reach_every_detector(name):
 def test_bad_pipeline_files_are_explained(tmp_path, line, cause):
     (tmp_path / "n.toml").write_text(f"{PIPELINE}{line}\n")
     with pytest.raises(InputError, match=f"n.toml: {cause}"):
-        load_network(tmp_path / "n.toml", {})
+        load_pipeline(tmp_path / "n.toml", {})

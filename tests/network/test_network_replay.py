@@ -1,5 +1,7 @@
 """Candidates from strain: simulated, real, and through the command."""
 
+from collections import Counter
+
 import false_alarms
 import lal
 import numpy as np
@@ -10,10 +12,13 @@ from scipy.interpolate import CubicSpline
 from simulated_network import PINNED, detectors, replayed, small_factors
 from support import CURVE, at, event_time, factors_of, json_lines, noise, random_bank, rpstream
 
-from rpstream.bank.injections import Chirp, Injected, Merger, site
 from rpstream.bank.templates import Bank
-from rpstream.io.trigger_file import read_messages
+from rpstream.injections.signals import Chirp, Merger
+from rpstream.io.frames.gwf import Series, write_frame_file
+from rpstream.io.results.trigger_file import read_messages
+from rpstream.io.strain.injected import Injected
 from rpstream.pipeline.settings import Refresher, Settings
+from rpstream.sites import site
 
 
 def test_the_command_writes_candidates_injections_and_coinc_files(heavy_file, tmp_path):
@@ -32,7 +37,7 @@ def test_the_command_writes_candidates_injections_and_coinc_files(heavy_file, tm
 
 @pytest.mark.parametrize("name", ["GW150914", "GW170814", "GW190720_000836"])
 def test_a_real_event_is_the_top_candidate(data, name, tmp_path):
-    from rpstream.io.factor_file import write_factors
+    from rpstream.io.banks.factor_file import write_factors
 
     factors = factors_of(
         random_bank(300, (11, 14), (10, 12), 0.3) if "0720" in name else random_bank(100, (28, 40), (24, 33))
@@ -105,3 +110,24 @@ def test_injections_are_as_loud_as_in_pycbc():
     for name, threshold in sensitivity.THRESHOLDS.items():
         loud = theirs[name] > threshold
         assert loud.sum() >= 5 and np.mean(ours[name][loud] / theirs[name][loud]) == pytest.approx(1, abs=0.01)
+
+
+def test_a_replay_honours_each_detectors_table(heavy_file, tmp_path):
+    for ifo in "H1", "L1":
+        quiet = noise(24, ifo=ifo)
+        loud = Injected(quiet, [Chirp(at(16), 35, 35, 15, CURVE, 25)])
+        channels = {
+            f"{ifo}:{name}": Series(at(0), 2048, one.read(*one.segments[0]))
+            for name, one in [("RAW_STRAIN", quiet), ("STRAIN", loud)]
+        }
+        write_frame_file(tmp_path / f"{ifo}.gwf", channels)
+    (tmp_path / "p.toml").write_text(
+        'detectors.H1 = { source.channel = "H1:STRAIN", emitter.event_threshold = 100 }\n'
+        'detectors.L1 = { source.channel = "L1:STRAIN", stride = 2 }\n'
+    )
+    printed = rpstream(
+        "replay", "H1.gwf", "L1.gwf", "--pipeline", "p.toml", "--factors", heavy_file, "--json", cwd=tmp_path
+    ).stdout
+    assert [event["ifo"] for event in json_lines(printed, "event")] == ["L1"]
+    assert [candidate["ifos"] for candidate in json_lines(printed, "candidate")] == [["H1", "L1"]]
+    assert Counter(status["ifo"] for status in json_lines(printed, "status")) == {"H1": 25, "L1": 13}

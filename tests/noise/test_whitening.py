@@ -8,8 +8,8 @@ from pycbc.waveform import get_fd_waveform
 from scipy import signal
 from support import CURVE, noise
 
-from rpstream.elements.archive_source import ArchiveSource
-from rpstream.noise.conditioning import RATE, Conditioner, Conditioning
+from rpstream.elements.sources.archive import ArchiveSource
+from rpstream.noise.conditioning import RATE, Conditioning, FilterState
 from rpstream.noise.estimation import FREQUENCIES, SEGMENT, estimate_psd, periodogram
 from rpstream.noise.spans import Span, complement, from_ns, to_ns
 from rpstream.noise.timeline import Timeline, classify
@@ -21,10 +21,10 @@ RATES = [1024, 2048, 4096, 8192, 16384]
 @given(st.sampled_from(RATES), st.lists(st.integers(1, 3000), max_size=6, unique=True))
 def test_conditioning_does_not_depend_on_where_frames_end(rate, cuts):
     strain, conditioning = np.random.default_rng(0).normal(size=3 * rate), Conditioning(rate, 20)
-    conditioner = Conditioner(conditioning)
+    conditioner = FilterState(conditioning)
     pieces = np.split(strain, np.sort(cuts).astype(int) * (rate // 1024))
     np.testing.assert_array_equal(
-        np.concatenate(list(map(conditioner.apply, pieces))), Conditioner(conditioning).apply(strain)
+        np.concatenate(list(map(conditioner.apply, pieces))), FilterState(conditioning).apply(strain)
     )
 
 
@@ -33,7 +33,7 @@ def test_the_stated_response_is_what_the_filters_do_to_a_tone(rate):
     whitening = WhiteningFilter(Conditioning(rate, 20), CURVE)
     for frequency in (21, 100, 470):
         tone = np.cos(2 * np.pi * frequency * np.arange(8 * rate) / rate)
-        whitened = whitening.apply(Conditioner(whitening.conditioning).apply(tone))[-RATE:]
+        whitened = whitening.apply(FilterState(whitening.conditioning).apply(tone))[-RATE:]
         response = whitening.response(4, 1024)[4 * frequency]
         assert np.fft.rfft(whitened)[frequency] / (RATE / 2) * np.sqrt(RATE / 2) == pytest.approx(response, rel=1e-4)
         assert abs(response) == pytest.approx(CURVE.at(frequency) ** -0.5, rel=0.01)
@@ -41,13 +41,13 @@ def test_the_stated_response_is_what_the_filters_do_to_a_tone(rate):
 
 def test_nothing_aliases_into_the_band():
     tone = np.cos(2 * np.pi * 1500 * np.arange(4 * 16384) / 16384)
-    assert np.abs(Conditioner(Conditioning(16384, 20)).apply(tone)).max() < 1e-4
+    assert np.abs(FilterState(Conditioning(16384, 20)).apply(tone)).max() < 1e-4
 
 
 def test_whitening_with_a_measured_psd_gives_white_noise_with_no_delay():
     archive = noise(256, rate=4096)
     whitening = WhiteningFilter(Conditioning(4096, 20), ArchiveSource(archive).first_psd(20, 128))
-    whitened = whitening.apply(Conditioner(whitening.conditioning).apply(archive.read(*archive.segments[0])))
+    whitened = whitening.apply(FilterState(whitening.conditioning).apply(archive.read(*archive.segments[0])))
     frequencies, power = signal.welch(whitened, RATE, nperseg=256)
     np.testing.assert_allclose(power[(frequencies > 30) & (frequencies < 950)], 2 / RATE, rtol=0.12)
     assert np.sum(whitening.taps[:20] ** 2) > 0.9 * np.sum(whitening.taps**2)
@@ -85,19 +85,19 @@ def test_runs_cover_the_strain_and_no_bad_sample_is_in_a_good_one(rate, first, c
 @given(st.lists(st.tuples(st.booleans(), st.integers(1, 1500)), min_size=1, max_size=12))
 def test_a_timeline_remembers_its_recent_past(steps):
     rng, conditioning = np.random.default_rng(0), Conditioning(RATE, 20)
-    timeline, expected, conditioner = Timeline(10**6, 2000), [np.zeros(2000)], Conditioner(conditioning)
+    timeline, expected, conditioner = Timeline(10**6, 2000), [np.zeros(2000)], FilterState(conditioning)
     for is_gap, length in steps:
         if is_gap:
             timeline.add_gap(timeline.stop + 3 * length, "gap")
             expected.append(np.zeros(3 * length))
-            conditioner = Conditioner(conditioning)
+            conditioner = FilterState(conditioning)
         else:
             timeline.add_strain(strain := rng.normal(size=length), conditioning)
             expected.append(conditioner.apply(strain))
     np.testing.assert_array_equal(
         timeline.samples(timeline.stop - 2000, timeline.stop), np.concatenate(expected)[-2000:]
     )
-    assert timeline.gaps(0, 10) == [Span(0, 10, "before the data")]
+    assert timeline.gaps(-10, 10) == [Span(-10, 10, "before the data")]
 
 
 @given(st.integers(0, 2**31 * RATE))

@@ -16,10 +16,10 @@ from support import START, event_time, json_lines, rpstream
 
 from rpstream import Subscriber
 from rpstream.io.banks import read_bank
-from rpstream.io.factor_file import read_factors, write_factors
-from rpstream.io.journal import Journal
-from rpstream.io.trigger_file import read_messages
-from rpstream.network.settings import load_network
+from rpstream.io.banks.factor_file import read_factors, write_factors
+from rpstream.io.results.journal import Journal
+from rpstream.io.results.trigger_file import read_messages
+from rpstream.pipeline.loading import load_pipeline
 from rpstream.report.summary import Summary
 from rpstream.stream import wire
 
@@ -47,7 +47,7 @@ def test_every_python_name_and_argument_is_still_there():
 
 
 def test_every_pipeline_key_still_takes_its_value():
-    loaded, tables = load_network(HERE / "every-key.toml", {}), tomllib.loads((HERE / "every-key.toml").read_text())
+    loaded, tables = load_pipeline(HERE / "every-key.toml", {}), tomllib.loads((HERE / "every-key.toml").read_text())
     detectors = {ifo: member.model_dump(mode="json") for ifo, member in loaded.detectors.items()}
     values = loaded.shared.model_dump(mode="json") | {"coincidence": loaded.coincidence.model_dump()}
     for key in RELEASED["keys"]:

@@ -6,7 +6,7 @@ import pytest
 from support import CURVE, START, at, noise, rpstream, search
 
 from rpstream.errors import InputError
-from rpstream.io.trigger_file import trigger_writer
+from rpstream.io.results.trigger_file import trigger_writer
 from rpstream.report.close_ups import q_scan
 from rpstream.report.page import write_report
 from rpstream.report.summary import Summary

@@ -13,12 +13,12 @@ from drifting import Altered, glitch, raised_below_60_hz
 from reference import chirp_like
 from support import CURVE, at, factors_of, noise, rpstream, search
 
-from rpstream.bank.injections import Injected
 from rpstream.factors.factorize import factorize
 from rpstream.factors.model import Recipe
 from rpstream.io.banks import write_bank
-from rpstream.io.pieces import Pieces
-from rpstream.pipeline.farm import farmed
+from rpstream.io.results.job_cache import JobCache
+from rpstream.io.strain.injected import Injected
+from rpstream.pipeline.dask_replay import on_workers
 from rpstream.pipeline.replay import messages_of, replay_nodes
 from rpstream.pipeline.settings import Settings
 from rpstream.pipeline.workers import dask_workers, local_workers
@@ -35,9 +35,9 @@ def troubled(heavy):
     return Altered(strain, lambda t, x: np.where((t > 78) & (t < 99), np.nan, x + glitch(t, 113.001, 1e-19)))
 
 
-def farmed_messages(heavy, workers):
+def messages_on_workers(heavy, workers):
     nodes = replay_nodes(Settings(lanes=2), heavy, troubled(heavy), psd=raised_below_60_hz(CURVE))
-    return messages_of(farmed(nodes, workers, SEGMENT))
+    return messages_of(on_workers(nodes, workers, SEGMENT))
 
 
 @pytest.fixture(scope="module")
@@ -82,8 +82,8 @@ def test_a_cluster_gives_the_local_results_even_when_a_worker_is_killed(heavy, l
 
         pids = client.run(lambda: __import__("os").getpid())
         threading.Thread(target=kill_a_busy_worker, daemon=True).start()
-        with dask_workers(address, Pieces(None)) as workers:
-            np.testing.assert_equal(list(farmed_messages(heavy, workers)), local)
+        with dask_workers(address, JobCache(None)) as workers:
+            np.testing.assert_equal(list(messages_on_workers(heavy, workers)), local)
         assert [process.poll() for process in processes].count(None) == 2
 
 
@@ -93,25 +93,25 @@ def counting(workers, names):
         return original(function, *arguments)
 
     original = workers.submit
-    return type(workers)(submit, workers.count, workers.pieces)
+    return type(workers)(submit, workers.count, workers.cache)
 
 
 def test_an_interrupted_replay_resumes(heavy, local, tmp_path):
-    pieces, jobs = Pieces(tmp_path / "pieces"), []
+    pieces, jobs = JobCache(tmp_path / "pieces"), []
     with local_workers(1, pieces) as workers:
-        interrupted = farmed_messages(heavy, workers)
+        interrupted = messages_on_workers(heavy, workers)
         next(message for message in interrupted if message.get("stop_ns", 0) > at(50))
         interrupted.close()
         kept = sorted(pieces.folder.iterdir())
         kept[0].write_bytes(kept[0].read_bytes()[:-1])
-        np.testing.assert_equal(list(farmed_messages(heavy, counting(workers, jobs))), local)
+        np.testing.assert_equal(list(messages_on_workers(heavy, counting(workers, jobs))), local)
     assert len(kept) >= 6
     assert jobs.count("search_segment") == len(list(pieces.folder.iterdir())) - len(kept) + 1
 
 
 def test_an_interrupted_factorization_resumes(heavy, tmp_path):
     jobs = []
-    with local_workers(1, Pieces(tmp_path / "pieces")) as workers:
+    with local_workers(1, JobCache(tmp_path / "pieces")) as workers:
         next(factorize(heavy.bank, CURVE, Recipe(), workers.map))
         resumed = list(factorize(heavy.bank, CURVE, Recipe(), counting(workers, jobs).map))
         assert len(jobs) == len(heavy.groups) - 1

@@ -13,8 +13,8 @@ from live import Live
 from support import CURVE, RPSTREAM, at, noise, search
 
 from rpstream import Subscriber
-from rpstream.elements.triggers import joined
 from rpstream.noise.estimation import as_estimated
+from rpstream.ranking.triggers import joined
 from rpstream.stream.security import make_keys
 
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from rpstream import RpstreamError, Subscriber
-from rpstream.io.journal import Journal
+from rpstream.io.results.journal import Journal
 from rpstream.stream import wire
 from rpstream.stream.chain import OUTPUT, Chain, Node
 from rpstream.stream.element import Buffer, Element, Source

@@ -1,0 +1,93 @@
+"""Turn the best triggers of a cluster into a candidate message."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpstream.coincidence.follow_up import FollowUp, FollowUpSeries
+from rpstream.factors.model import Factors
+from rpstream.messages import Candidate, Sighting, SnrSeries, identifier, timed
+from rpstream.noise.conditioning import RATE
+from rpstream.ranking.triggers import Trigger, flag_names
+from rpstream.sites import light_travel_time
+from rpstream.times import NS_PER_SECOND
+
+
+@dataclass(frozen=True)
+class Contender:
+    """One trigger, or coincident triggers of one template."""
+
+    statistic: float
+    triggers: dict[str, Trigger]
+
+    @property
+    def time_ns(self) -> int:
+        """That of the loudest detector, which measures it best."""
+        return max(self.triggers.values(), key=lambda trigger: trigger["snr"])["time_ns"]
+
+    @property
+    def row(self) -> int:
+        return next(iter(self.triggers.values()))["template_id"]
+
+    def network(self, name: str) -> float:
+        return math.hypot(*(trigger[name] for trigger in self.triggers.values()))
+
+
+def describe(
+    contender: Contender, observing: Mapping[str, FollowUp], factors: Factors, far: float, far_is_limit: bool
+) -> Candidate:
+    """Its times are those of the merger, predicted if the template ends early."""
+    row, triggers = contender.row, contender.triggers
+    lead_ns = round(factors.leads[row] * NS_PER_SECOND)
+    middle_ns = sum(trigger["time_ns"] for trigger in triggers.values()) // len(triggers)
+    detectors: dict[str, Sighting] = {}
+    for ifo, follow_up in observing.items():
+        series = follow_up.snr_series(row, triggers[ifo]["time_ns"] if ifo in triggers else middle_ns)
+        if peak := triggers.get(ifo) or (series and _peak_below_threshold(ifo, series, triggers)):
+            detectors[ifo] = {
+                "snr": peak["snr"],
+                "reweighted_snr": peak.get("reweighted_snr"),
+                "chisq": peak.get("chisq"),
+                "coa_phase": peak["coa_phase"],
+                "sigmasq": peak["sigmasq"],
+                **timed(peak["time_ns"] + lead_ns),
+                "triggered": ifo in triggers,
+                "snr_series": _published(series, peak["sigmasq"], lead_ns) if series else None,
+            }
+    return {
+        "type": "candidate",
+        "id": identifier("".join(sorted(triggers)), contender.time_ns + lead_ns, row),
+        "ifos": sorted(triggers),
+        "observing": list(observing),
+        **timed(contender.time_ns + lead_ns),
+        "snr": contender.network("snr"),
+        "statistic": contender.statistic,
+        "single_detector": len(triggers) == 1,
+        **factors.template(row),
+        "flags": flag_names(np.bitwise_or.reduce([one["flags"] for one in triggers.values()])),
+        "detectors": detectors,
+        "far": far,
+        "far_is_limit": far_is_limit,
+    }
+
+
+def _published(series: FollowUpSeries, sigmasq: float, lead_ns: int) -> SnrSeries:
+    # A trigger's sigmasq holds the gain with which its chain keeps the SNR at unit variance.
+    gain = math.sqrt(sigmasq / series.sigmasq)
+    return {"start_ns": series.start_ns + lead_ns, "rate": RATE, "values": series.values * np.float32(gain)}
+
+
+def _peak_below_threshold(ifo: str, series: FollowUpSeries, triggers: Mapping[str, Trigger]) -> Trigger:
+    """The highest sample that light from the triggered detectors could have reached."""
+    times = series.times_ns
+    allowed = [np.abs(times - one["time_ns"]) <= 1e9 * light_travel_time(ifo, name) for name, one in triggers.items()]
+    best = np.argmax(np.abs(series.values) * np.all(allowed, axis=0))
+    value = complex(series.values[best])
+    return {
+        "time_ns": int(times[best]),
+        "snr": abs(value),
+        "coa_phase": float(np.angle(value)),
+        "sigmasq": series.sigmasq,
+    }

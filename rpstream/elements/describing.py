@@ -1,0 +1,90 @@
+"""The published message for each of the chain's buffers."""
+
+import numpy as np
+
+from rpstream.elements.buffers import Coverage, NewFactors, Searched, Whitened, WhitenedHistory
+from rpstream.factors.model import Factors
+from rpstream.kernels.reconstruction import CHISQ_DOF, SNR_RATE
+from rpstream.messages import Event, Sender, Spectrum, State, Status, WhitenedStrain, identifier, timed
+from rpstream.messages.status import blank_status
+from rpstream.noise.conditioning import RATE, Conditioning
+from rpstream.noise.spans import clipped, complement, to_ns
+from rpstream.noise.timeline import NO_PSD, SETTLING
+from rpstream.ranking.triggers import Trigger, flag_bits, flag_names
+from rpstream.stream.element import Buffer
+from rpstream.times import NS_PER_SECOND
+
+_STATES: dict[str | None, State] = {None: "searching", NO_PSD: "warming", SETTLING: "warming"}
+
+
+def sender(buffer: Buffer) -> Sender:
+    return {"ifo": buffer.ifo, "factor_epoch": buffer.epoch}
+
+
+def spectrum(fitted: NewFactors) -> Spectrum:
+    return {
+        "type": "psd",
+        **sender(fitted),
+        "f_low": fitted.f_low,
+        "f_high": Conditioning(fitted.input_rate, fitted.f_low).f_high,
+        "input_rate": fitted.input_rate,
+        "frequencies": fitted.frequencies,
+        "values": fitted.values,
+    }
+
+
+def whitened_strain(buffer: Whitened | WhitenedHistory) -> WhitenedStrain:
+    history = isinstance(buffer, WhitenedHistory)
+    start_ns = to_ns(buffer.start - history * len(buffer.samples))
+    return {
+        "type": "whitened",
+        **sender(buffer),
+        "start_ns": start_ns,
+        "rate": RATE,
+        "history": history,
+        "samples": buffer.samples,
+    }
+
+
+def event(trigger: Trigger, coverage: Coverage, factors: Factors) -> Event:
+    row = int(trigger["template_id"])
+    lead_ns = round(factors.leads[row] * NS_PER_SECOND)
+    time_ns = int(trigger["time_ns"]) + lead_ns
+    return {
+        "type": "event",
+        **sender(coverage),
+        "id": identifier(coverage.ifo, time_ns, row),
+        **timed(time_ns),
+        "snr": trigger["snr"],
+        "reweighted_snr": trigger["reweighted_snr"],
+        "coa_phase": trigger["coa_phase"],
+        "chisq": trigger["chisq"],
+        "sigmasq": trigger["sigmasq"],
+        "chisq_dof": CHISQ_DOF,
+        **factors.template(row),
+        "template_duration": factors.durations[row],
+        "flags": flag_names(flag_bits(np.array([trigger["time_ns"]]), coverage.gates, coverage.vetoes)[0]),
+        "snr_series": {"start_ns": trigger["series_start_ns"] + lead_ns, "rate": SNR_RATE, "values": trigger["series"]},
+    }
+
+
+def status(found: Searched, start: int, triggers: int, templates: int) -> Status:
+    """For the part of a stride from `start` on. Its lag is left to whoever publishes it."""
+    coverage, stop = found.coverage, found.coverage.stop
+    gaps = clipped(coverage.gaps, start, stop)
+    state = "stopped" if coverage.last else _STATES.get(coverage.final_gap, "down")
+    return {
+        **blank_status(coverage.ifo, coverage.epoch, state, to_ns(start), to_ns(stop)),
+        "searched": [[to_ns(first), to_ns(last)] for first, last, _ in complement(gaps, start, stop)],
+        "gaps": [(to_ns(first), to_ns(last), reason) for first, last, reason in gaps],
+        "gates": [[to_ns(first), to_ns(last)] for first, last, _ in coverage.newly_gated],
+        "range_mpc": coverage.range_mpc,
+        "drift": coverage.drift,
+        "refreshing": coverage.refreshing,
+        "triggers": triggers,
+        "triggers_dropped": found.dropped,
+        "blind": found.lost,
+        "blind_share": sum(lane["templates"] for lane in found.lost) / templates,
+        "frames_ignored": coverage.frames_ignored,
+        "alarms": coverage.alarms + [f"lane {lane['lane']} is lost" for lane in found.lost],
+    }

@@ -1,0 +1,106 @@
+"""The live source that follows an Arrakis server, and turns every fault into a declared gap."""
+
+import logging
+import math
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from threading import Event
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rpstream.elements.buffers import Veto
+from rpstream.elements.sources.cursor import Cursor
+from rpstream.elements.sources.state_vector import BitRule
+from rpstream.errors import InputError
+from rpstream.io.frames.arrakis import ArrakisFeed, Block
+from rpstream.io.strain.recording import SAMPLE_RATES
+from rpstream.noise.conditioning import RATE
+from rpstream.noise.spans import Span, clipped, complement, from_ns
+from rpstream.noise.timeline import CELL
+from rpstream.stream.element import Buffer, Source
+from rpstream.times import gps_now
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class ArrakisSource(Source):
+    """The fields mean what they do in `FrameSource`."""
+
+    url: str
+    channel: str
+    state: BitRule | None
+    vetoes: dict[str, BitRule]
+    timeout: float
+    look_back: int
+    flush: int
+    resume: int | None = None
+    max_lag: float = 120
+    _cursor: Cursor | None = field(default=None, init=False)
+    _rate: int | None = field(default=None, init=False)
+    _ignored: int = field(default=0, init=False)
+
+    def __post_init__(self) -> None:
+        if not self.url.startswith(("grpc://", "grpc+tls://")):
+            raise InputError(f"source.arrakis {self.url}: give an address such as grpc://HOST:PORT")
+        if not find_spec("arrakis"):
+            raise InputError("source.arrakis needs the arrakis extra: pip install '.[arrakis]' in the checkout")
+
+    @property
+    def ifo(self) -> str:
+        return self.channel.partition(":")[0]
+
+    def buffers(self, finishing: Event) -> Iterator[Buffer]:
+        now = gps_now()
+        search_from = now if self.resume is None else self.resume
+        first = max(search_from, now - round(self.max_lag / 2))
+        vectors = [rule.channel for rule in (self.state, *self.vetoes.values()) if rule]
+        log.info("following %s at %s", self.channel, self.url)
+        deadline = math.inf
+        with closing(ArrakisFeed(self.url, self.channel, vectors, min(first, now) - self.look_back)) as feed:
+            while not finishing.is_set():
+                if block := feed.poll():
+                    yield from self._take(block, search_from * RATE)
+                    deadline = time.monotonic() + (block.stop_ns - block.start_ns) / 1e9 + self.timeout
+                elif (cursor := self._cursor) and time.monotonic() > deadline:
+                    # Only a little is given up, in case the server is merely slow.
+                    deadline = math.inf
+                    yield from cursor.gap(cursor.now + self.flush * RATE, "late block")
+
+    def _take(self, block: Block, search_from: int) -> Iterator[Buffer]:
+        cursor, start, stop = self._cursor, from_ns(block.start_ns), from_ns(block.stop_ns)
+        if stop <= start or (cursor and stop <= cursor.now):
+            self._ignored += 1
+            return
+        first, last = start // CELL * CELL, stop // CELL * CELL
+        if cursor is None:
+            cursor = self._cursor = Cursor(
+                self.ifo, first if self.resume is None else min(first, search_from), search_from
+            )
+            yield from cursor.gap(first, "not running")
+        yield from cursor.gap(first, "missing block")
+        strain = block.channels[self.channel]
+        rate = len(strain) * RATE / (stop - start)
+        if (first, last) != (start, stop) or rate not in ([self._rate] if self._rate else SAMPLE_RATES):
+            yield from cursor.gap(last, "malformed block")
+            return
+        self._rate = round(rate)
+        for flag, rule in self.vetoes.items():
+            for span in clipped(rule.failures(start, stop, _vector(block, rule)), cursor.now, stop):
+                yield Veto(ifo=self.ifo, start=span.start, stop=span.stop, flag=flag)
+        masked = BitRule(self.channel, forbidden=1).failures(start, stop, np.ma.getmaskarray(strain))
+        gaps = [span._replace(label="masked data") for span in masked]
+        if self.state:
+            unfit = self.state.failures(start, stop, _vector(block, self.state))
+            gaps += [part for span in complement(gaps, start, stop) for part in clipped(unfit, span.start, span.stop)]
+        yield from cursor.strain(Span(start, stop), np.asarray(strain), gaps, block.arrived, self._ignored)
+
+
+def _vector(block: Block, rule: BitRule) -> NDArray | None:
+    """A masked value becomes NaN, which fails every rule."""
+    samples = block.channels.get(rule.channel)
+    return None if samples is None else np.ma.filled(samples.astype(float), np.nan)

@@ -1,0 +1,1 @@
+"""Simulated mergers, and how many of them a search finds."""

@@ -1,0 +1,57 @@
+"""Template banks in PyCBC's HDF5 layout: one dataset a column, at the root."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from rpstream.bank.templates import Bank
+from rpstream.errors import InputError
+from rpstream.io.atomic import atomic_path
+from rpstream.io.banks.columns import checked_bank, locate_columns, require_row_limit
+from rpstream.io.hdf import as_text, open_hdf
+
+FORMAT_VERSION = 1
+VERSION_ATTRIBUTE = "rpstream_bank_version"
+
+
+def read_hdf_bank(path: Path) -> Bank:
+    with open_hdf(path) as file:
+        version = int(file.attrs.get(VERSION_ATTRIBUTE, FORMAT_VERSION))
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{path}: {VERSION_ATTRIBUTE} is {version}, but this release reads up to {FORMAT_VERSION}; "
+                "upgrade rpstream"
+            )
+        names = [as_text(name) for name in file]
+        columns = {
+            column: _read_column(path, column, file[names[position]])
+            for column, position in locate_columns(path, names).items()
+        }
+    return checked_bank(path, columns)
+
+
+def write_bank(path: Path, bank: Bank, attrs: Mapping[str, object]) -> None:
+    """Write a file that PyCBC also reads. `attrs` become root attributes, but for those that are None."""
+    columns = bank.columns()
+    names = columns.pop("approximant")
+    if (names != "").any():
+        columns["approximant"] = names.astype(h5py.string_dtype())
+    with atomic_path(path) as partial, h5py.File(partial, "w") as file:
+        file.update(columns)
+        file.attrs.update({key: value for key, value in attrs.items() if value is not None})
+        file.attrs.update({"parameters": list(columns), VERSION_ATTRIBUTE: FORMAT_VERSION})
+
+
+def _read_column(path: Path, column: str, dataset: h5py.HLObject) -> NDArray:
+    if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or dataset.ndim > 1:
+        raise InputError(f"{path}: {column} is not a one-dimensional dataset")
+    require_row_limit(path, dataset.size)
+    values = np.atleast_1d(dataset[()])
+    if column == "approximant":
+        return np.array([as_text(name) for name in values], dtype=str)
+    if values.dtype.kind not in "fiu":
+        raise InputError(f"{path}: {column} does not hold real numbers (its type is {dataset.dtype})")
+    return values

@@ -1,0 +1,1 @@
+"""Low-latency data: GWF frames, the directories that they arrive in, and Arrakis blocks."""

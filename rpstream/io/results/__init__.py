@@ -1,0 +1,1 @@
+"""What a search writes: journals, trigger files, coinc files and the results of finished jobs."""

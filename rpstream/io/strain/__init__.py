@@ -1,0 +1,87 @@
+"""Open archived strain in any supported format."""
+
+import logging
+import os
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
+
+from rpstream.errors import InputError
+from rpstream.io.kinds import Kind, kind_of
+from rpstream.io.strain.archive import StrainArchive
+from rpstream.io.strain.channels import ChannelChoice, listed
+from rpstream.io.strain.hdf import index_hdf
+from rpstream.io.strain.listings import expand_glob, files_under, read_cache
+from rpstream.io.strain.recording import NotStrainError, Recording
+from rpstream.io.strain.text import index_text, text_header
+
+__all__ = ["StrainArchive", "open_strain"]
+
+log = logging.getLogger(__name__)
+
+
+def open_strain(
+    paths: Sequence[str | Path], channel: str | None = None, preferred: Collection[str] = ()
+) -> list[StrainArchive]:
+    """Index files, directories, globs and caches. Returns one archive a detector, sorted by detector.
+
+    `channel` is a full name (`H1:LOSC-STRAIN`), a detector (`H1`) or a name that all detectors share.
+    A channel in `preferred` is taken from any file that has it.
+    Every file is checked now, so that a bad one stops a search before it starts.
+    """
+    if not paths:
+        raise InputError("no strain files were given")
+    survey = _Survey(ChannelChoice(channel, preferred))
+    recordings = [one for given in paths for path in expand_glob(given) for one in survey.index(path)]
+    if not recordings:
+        where = f"{paths[0]}" + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
+        if not survey.choice.seen:
+            raise InputError(f"{where}: not strain: no time series is stored there")
+        missing = f"no channel {channel}" if channel else "no channel is named like strain"
+        raise InputError(f"{where}: {missing} (present: {listed(list(survey.choice.seen))}); choose with --channel")
+    if survey.unused:
+        # Passing over other detectors' files is what a channel is given for.
+        level = logging.INFO if channel else logging.WARNING
+        others = f" and {len(survey.unused) - 1} more" if len(survey.unused) > 1 else ""
+        log.log(level, "%s%s: skipped for lack of %s", survey.unused[0], others, channel or "strain")
+    detectors = sorted({one.ifo for one in recordings})
+    return [StrainArchive(one for one in recordings if one.ifo == ifo) for ifo in detectors]
+
+
+class _Survey:
+    """Visits each file once, however often it is listed. `unused` gathers those without the strain."""
+
+    def __init__(self, choice: ChannelChoice) -> None:
+        self.choice = choice
+        self.unused: list[Path] = []
+        self._visited: set[str] = set()
+
+    def index(self, path: Path) -> Iterator[Recording]:
+        if (identity := os.path.realpath(path)) in self._visited:
+            return
+        self._visited.add(identity)
+        if os.path.isdir(path):  # noqa: PTH112 (`Path.is_dir` raises for some names)
+            for member in files_under(path):
+                try:
+                    yield from self.index(member)
+                except NotStrainError:
+                    self.unused.append(member)
+            return
+
+        kind = kind_of(path)
+        if kind is Kind.HDF5:
+            recordings = index_hdf(path, self.choice)
+        elif kind is Kind.GWF:
+            from rpstream.io.strain.gwf import index_frames  # Imports LAL.
+
+            recordings = index_frames(path, self.choice)
+        elif kind is not Kind.TEXT:
+            raise NotStrainError(f"{path}: not strain: it is {kind}")
+        elif (header := text_header(path)) is not None:
+            recordings = index_text(path, header, self.choice)
+        else:
+            for member in read_cache(path):
+                yield from self.index(member)
+            return
+        if not recordings:
+            self.unused.append(path)
+        yield from recordings

@@ -1,0 +1,73 @@
+"""Archived strain in GWF frame files."""
+
+from fractions import Fraction
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rpstream.errors import InputError
+from rpstream.io.frames.gwf import FrameFile
+from rpstream.io.strain.channels import ChannelChoice, split_channel
+from rpstream.io.strain.recording import SAMPLE_RATES, Recording, blank_absent_seconds, span_from, supported_rate
+from rpstream.times import NS_PER_SECOND
+
+
+def index_frames(path: Path, choice: ChannelChoice) -> list[Recording]:
+    file = FrameFile(path)
+    recordings = (
+        _recording(file, choice.detector(path, split_channel(channel)[0]), channel)
+        for channel in choice.among(path, file.channels, partial(_fits, file))
+    )
+    return [recording for recording in recordings if recording]
+
+
+def _fits(file: FrameFile, channel: str) -> bool:
+    _, first = next(file.frames(channel), (0, None))
+    return first is not None and first.samples.dtype.kind == "f" and first.sample_rate >= SAMPLE_RATES[0]
+
+
+def _recording(file: FrameFile, ifo: str, channel: str) -> Recording | None:
+    where = f"{file.path}: channel {channel}"
+    rates, spans = set(), {}
+    for frame, series in file.frames(channel):
+        if series.samples.dtype.kind != "f":
+            raise InputError(f"{where}: it holds integers, not strain")
+        rate = supported_rate(where, series.sample_rate)
+        rates.add(rate)
+        spans[frame] = span_from(where, Fraction(series.start_ns, NS_PER_SECOND), len(series.samples), rate)
+    if len(rates) > 1:
+        raise InputError(f"{where}: the sample rate changes within the file")
+    if not spans:
+        return None
+    open_reader = partial(_FrameReader, file.path, channel, tuple(spans))
+    return Recording(file.path, ifo, channel, rates.pop(), tuple(spans.values()), open_reader)
+
+
+class _FrameReader:
+    """Keeps the frame last read, since a frame can only be decompressed whole."""
+
+    def __init__(self, path: Path, channel: str, frame_of_span: tuple[int, ...]) -> None:
+        self._file = FrameFile(path)
+        self._channel = channel
+        self._frame_of_span = frame_of_span
+        self._decoded: dict[int, NDArray] = {}
+
+    def __call__(self, span: int, first: int, last: int) -> NDArray[np.floating]:
+        if span not in self._decoded:
+            self._decoded.clear()
+            self._decoded[span] = self._decode(self._frame_of_span[span])
+        return self._decoded[span][first:last]
+
+    def _decode(self, frame: int) -> NDArray[np.floating]:
+        strain = self._file.read(self._channel, frame)
+        if strain is None:
+            return np.empty(0)
+        # GWOSC names its 1 Hz quality mask after the strain. Bit 0 is DATA.
+        mask = self._file.read(self._channel.removesuffix("STRAIN") + "DQMASK", frame)
+        if mask and mask.sample_rate == 1:
+            rate = round(strain.sample_rate)
+            start = round((strain.start_ns - mask.start_ns) * rate / NS_PER_SECOND)
+            blank_absent_seconds(strain.samples, start, rate, mask.samples.astype(np.int64) & 1)
+        return strain.samples

@@ -1,0 +1,114 @@
+"""Strain in HDF5, as GWOSC, gwpy and PyCBC write it."""
+
+from functools import partial
+from pathlib import Path
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from rpstream.errors import InputError
+from rpstream.io.hdf import as_text, open_hdf
+from rpstream.io.strain.channels import ChannelChoice, split_channel
+from rpstream.io.strain.names import detector_in
+from rpstream.io.strain.recording import (
+    SAMPLE_RATES,
+    NotStrainError,
+    Recording,
+    blank_absent_seconds,
+    span_from,
+    supported_rate,
+)
+
+_GWOSC_STRAIN = "strain/Strain"
+_GWOSC_MASK = "quality/simple/DQmask"
+_GWOSC_BIT_NAMES = "quality/simple/DQShortnames"
+# The attributes for start and spacing: GWOSC's, gwpy's and PyCBC's.
+_TIME_AXES = (("Xstart", "Xspacing"), ("x0", "dx"), ("start_time", "delta_t"))
+
+
+def index_hdf(path: Path, choice: ChannelChoice) -> list[Recording]:
+    with open_hdf(path) as file:
+        if _GWOSC_STRAIN in file:
+            stated = as_text(file["meta/Detector"][()]).upper() if "meta/Detector" in file else None
+            return _unnamed(path, file[_GWOSC_STRAIN], stated, choice)
+        series = _time_series(file)
+        if not series:
+            raise NotStrainError(
+                f"{path}: not strain: it has neither {_GWOSC_STRAIN} nor a dataset with x0 and dx attributes"
+            )
+        if len(series) == 1:
+            ((channel, dataset),) = series.items()
+            if not all(split_channel(channel)):
+                return _unnamed(path, dataset, detector_in(channel), choice)
+        return [
+            _recording(path, series[channel], choice.detector(path, split_channel(channel)[0]), channel)
+            for channel in choice.among(path, list(series), lambda channel: _fits(series[channel]))
+        ]
+
+
+def _time_series(file: h5py.File) -> dict[str, h5py.Dataset]:
+    """By channel name where one is recorded, and otherwise by dataset name."""
+    series: dict[str, h5py.Dataset] = {}
+
+    def collect(name: str, item: h5py.HLObject) -> None:
+        if isinstance(item, h5py.Dataset) and _time_axis(item):
+            labels = (as_text(item.attrs.get(key, "")) for key in ("channel", "name"))
+            channel = next((label for label in labels if split_channel(label)[0]), name)
+            series[name if channel in series else channel] = item
+
+    file.visititems(collect)
+    return series
+
+
+def _time_axis(dataset: h5py.Dataset) -> tuple[float, float] | None:
+    """The GPS start and the sample rate."""
+    attrs = dataset.attrs
+    for start, spacing in _TIME_AXES:
+        if start in attrs and spacing in attrs and as_text(attrs.get("xunit", "s")) == "s":
+            step = float(attrs[spacing])
+            return float(attrs[start]), 1 / step if step else 0.0
+    return None
+
+
+def _fits(dataset: h5py.Dataset) -> bool:
+    axis = _time_axis(dataset)
+    return axis is not None and axis[1] >= SAMPLE_RATES[0] and dataset.dtype.kind == "f"
+
+
+def _unnamed(path: Path, dataset: h5py.Dataset, stated: str | None, choice: ChannelChoice) -> list[Recording]:
+    ifo = choice.detector(path, stated)
+    return [_recording(path, dataset, ifo, None)] if choice.admits(ifo) else []
+
+
+def _recording(path: Path, dataset: h5py.Dataset, ifo: str, channel: str | None) -> Recording:
+    where = f"{path}: {dataset.name.lstrip('/')}"
+    if not isinstance(dataset, h5py.Dataset) or dataset.ndim != 1 or dataset.dtype.kind != "f":
+        raise InputError(f"{where}: it is not a one-dimensional array of floats")
+    axis = _time_axis(dataset)
+    if axis is None:
+        raise InputError(f"{where}: the attribute Xstart or Xspacing is missing")
+    rate = supported_rate(where, axis[1])
+    span = span_from(where, axis[0], len(dataset), rate)
+    return Recording(path, ifo, channel, rate, (span,), partial(_HdfReader, path, dataset.name, span.start, rate))
+
+
+class _HdfReader:
+    """Opens the file for each read, so that it is never left locked."""
+
+    def __init__(self, path: Path, dataset: str, start: int, rate: int) -> None:
+        self._path, self._dataset, self._rate = path, dataset, rate
+        self._present: NDArray = np.ones(0)
+        self._start_in_mask = 0
+        with open_hdf(path) as file:
+            if _GWOSC_MASK in file:
+                mask = file[_GWOSC_MASK]
+                bits = [as_text(name) for name in file.get(_GWOSC_BIT_NAMES, ())]
+                self._present = mask[()].astype(np.int64) >> (bits.index("DATA") if "DATA" in bits else 0) & 1
+                self._start_in_mask = start - round(float(mask.attrs.get("Xstart", start / rate)) * rate)
+
+    def __call__(self, span: int, first: int, last: int) -> NDArray[np.floating]:
+        with open_hdf(self._path) as file:
+            samples = file[self._dataset][first:last]
+        blank_absent_seconds(samples, self._start_in_mask + first, self._rate, self._present)
+        return samples

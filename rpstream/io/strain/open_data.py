@@ -1,0 +1,118 @@
+"""Find GWOSC's open strain files, and download them into a cache."""
+
+import logging
+import math
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from urllib.parse import quote, urlsplit
+
+import requests
+from gwosc import api, datasets, locate
+from gwosc.utils import url_segment
+from tenacity import RetryError
+
+from rpstream.errors import InputError
+from rpstream.io.atomic import atomic_path
+from rpstream.io.hdf import open_hdf
+from rpstream.io.text import one_line
+from rpstream.times import NS_PER_SECOND
+
+log = logging.getLogger(__name__)
+
+_DETECTORS = ("H1", "L1", "V1", "K1", "G1")
+_PATIENCE = 60  # Seconds of silence that end a download.
+
+
+def fetch_open_data(what: str, ifos: Sequence[str], start_ns: int | None, stop_ns: int | None) -> list[Path]:
+    """`what` is an event's name, or "time" for the span alone. No `ifos` means all that have data."""
+    host = (os.environ.get("RPSTREAM_GWOSC_HOST") or api.DEFAULT_URL).rstrip("/")
+    host = host if "://" in host else f"https://{host}"
+    start = None if start_ns is None else start_ns // NS_PER_SECOND
+    stop = None if stop_ns is None else -(-stop_ns // NS_PER_SECOND)
+    try:
+        if what.lower() != "time":
+            found = _event_urls(host, what, ifos, start, stop)
+        elif start is None or stop is None or start >= stop:
+            raise InputError("--fetch time: give --start and a later --end")
+        else:
+            found = {ifo: _span_urls(host, ifo, start, stop) for ifo in ifos or _DETECTORS}
+    except (requests.ConnectionError, requests.Timeout, RetryError) as error:
+        raise InputError(f"--fetch {what}: {host} cannot be reached, or does not answer") from error
+    except (requests.RequestException, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"--fetch {what}: {host} gave an unusable answer: {one_line(error)}") from error
+    lacking = [ifo for ifo in ifos if not found[ifo]]
+    if lacking or not any(found.values()):
+        raise InputError(f"--fetch {what}: {host} has no {' or '.join(lacking) or 'open'} data for that time")
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    folder = cache / "rpstream" / "gwosc" / quote(urlsplit(host).netloc, safe="")
+    return [_download(url, folder) for urls in found.values() for url in urls]
+
+
+def _event_urls(
+    host: str, event: str, ifos: Sequence[str], start: int | None, stop: int | None
+) -> dict[str, list[str]]:
+    name = quote(event, safe="@")
+    try:
+        merger = datasets.event_gps(name, host=host)
+    except requests.HTTPError as error:
+        if error.response is None or error.response.status_code != requests.codes.not_found:
+            raise
+        raise InputError(f"--fetch {event}: {host} knows no such event; names are like GW150914") from error
+    first, last = start or math.floor(merger), stop or math.floor(merger) + 1
+    found = {}
+    for ifo in ifos or sorted(datasets.event_detectors(name, host=host)):
+        # An event has a short file and a long one of the same data.
+        spans = {url: url_segment(_file_name(url)) for url in locate.get_event_urls(name, detector=ifo, host=host)}
+        covering = [url for url, (begin, end) in spans.items() if begin <= first < last <= end]
+        found[ifo] = sorted(covering, key=lambda url: spans[url][1] - spans[url][0])[:1]
+        if not covering and (start or stop) and first < last:
+            found[ifo] = _span_urls(host, ifo, first, last)
+    return found
+
+
+def _span_urls(host: str, ifo: str, start: int, stop: int) -> list[str]:
+    try:
+        return locate.get_urls(ifo, start, stop, host=host)
+    except ValueError:  # No data set covers all of the span, but a search can do with a part.
+        runs = datasets.find_datasets(detector=ifo, type="run", segment=(start, stop), host=host)
+        return next(filter(None, (locate.get_run_urls(run, ifo, start, stop, host=host) for run in runs)), [])
+
+
+def _file_name(url: str) -> str:
+    name = urlsplit(url).path.rpartition("/")[2]
+    if not re.fullmatch(r"\w[\w.-]{0,200}", name):
+        raise InputError(f"{url}: this is not the address of a strain file")
+    return name
+
+
+def _download(url: str, folder: Path) -> Path:
+    path = folder / _file_name(url)
+    if path.is_file():
+        return path
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write: {error.strerror}; set XDG_CACHE_HOME") from error
+    log.info("downloading %s", url)
+    with atomic_path(path) as partial:
+        try:
+            with requests.get(url, stream=True, timeout=_PATIENCE) as response, partial.open("wb") as file:
+                response.raise_for_status()
+                file.writelines(response.iter_content(2**20))
+        except requests.HTTPError as error:
+            raise InputError(f"{url}: cannot download: HTTP status {response.status_code}") from error
+        except requests.RequestException as error:
+            raise InputError(f"{url}: cannot download: the connection failed or was cut") from error
+        _require_whole(url, partial)
+    return path
+
+
+def _require_whole(url: str, path: Path) -> None:
+    """A server need not state a length, so only the file itself can show that it was cut."""
+    try:
+        with open_hdf(path):
+            pass
+    except InputError as error:
+        raise InputError(f"{url}: cannot download: what arrived is not a whole HDF5 file") from error

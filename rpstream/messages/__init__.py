@@ -1,0 +1,206 @@
+"""Every message that a search publishes or prints, as a type. docs/messages.md explains each field."""
+
+from typing import Literal, NotRequired, TypedDict
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rpstream.times import NS_PER_SECOND
+
+NETWORK = "network"
+"""Stands where a detector's name would, in statuses and the names of files."""
+
+State = Literal["searching", "warming", "down", "waiting", "stopped"]
+
+
+class Envelope(TypedDict):
+    """What the publisher adds to a message."""
+
+    sequence: int
+    run_id: str
+    journal: str
+    latest: NotRequired[dict[str, int]]
+
+
+class Sender(TypedDict):
+    ifo: str
+    factor_epoch: int
+
+
+class Timed(TypedDict):
+    end_time: int
+    end_time_ns: int
+
+
+class Template(TypedDict):
+    template_id: int
+    mass1: float
+    mass2: float
+    spin1z: float
+    spin2z: float
+    f_lower: float
+    approximant: str
+    lead: float
+
+
+class SnrSeries(TypedDict):
+    start_ns: int
+    rate: int
+    values: NDArray[np.complex64]
+
+
+class Reported(Sender):
+    start_ns: int
+    stop_ns: int
+    searched: list[list[int]]
+
+
+class TriggerColumns(TypedDict):
+    time_ns: NDArray[np.int64]
+    template_id: NDArray[np.int32]
+    snr: NDArray[np.float32]
+    coa_phase: NDArray[np.float32]
+    chisq: NDArray[np.float32]
+    reweighted_snr: NDArray[np.float32]
+    sigmasq: NDArray[np.float32]
+    flags: NDArray[np.uint8]
+
+
+class Triggers(Reported, TriggerColumns):
+    type: Literal["triggers"]
+    dropped: int
+
+
+class Event(Sender, Timed, Template):
+    type: Literal["event"]
+    id: str
+    snr: float
+    coa_phase: float
+    chisq: float
+    chisq_dof: int
+    reweighted_snr: float
+    sigmasq: float
+    template_duration: float
+    flags: list[str]
+    snr_series: SnrSeries
+
+
+class LostLane(TypedDict):
+    lane: int
+    templates: int
+    chirp_masses: list[list[float]]
+
+
+class Status(Reported):
+    type: Literal["status"]
+    state: State
+    gaps: list[tuple[int, int, str]]
+    gates: list[list[int]]
+    lag: float | None
+    range_mpc: float | None
+    drift: float
+    refreshing: bool
+    triggers: int
+    triggers_dropped: int
+    blind: list[LostLane]
+    blind_share: float
+    frames_ignored: int
+    alarms: list[str]
+    messages_dropped: NotRequired[int]
+    observing: NotRequired[list[str]]
+
+
+class Spectrum(Sender):
+    type: Literal["psd"]
+    frequencies: NDArray[np.float64]
+    values: NDArray[np.float64]
+    f_low: float
+    f_high: float
+    input_rate: int
+
+
+class WhitenedStrain(Sender):
+    type: Literal["whitened"]
+    start_ns: int
+    rate: int
+    history: bool
+    samples: NDArray[np.float32]
+
+
+class Sighting(Timed):
+    """A candidate as one detector saw it."""
+
+    triggered: bool
+    snr: float
+    coa_phase: float
+    sigmasq: float
+    chisq: float | None
+    reweighted_snr: float | None
+    snr_series: SnrSeries | None
+
+
+class Candidate(Timed, Template):
+    type: Literal["candidate"]
+    id: str
+    ifos: list[str]
+    observing: list[str]
+    snr: float
+    statistic: float
+    far: float
+    far_is_limit: bool
+    single_detector: bool
+    flags: list[str]
+    detectors: dict[str, Sighting]
+
+
+class End(TypedDict):
+    type: Literal["end"]
+    reason: str
+
+
+class Missed(TypedDict):
+    """Made by a subscriber, and never sent."""
+
+    type: Literal["missed"]
+    topic: str
+    count: int
+
+
+class Injection(Timed):
+    type: Literal["injection"]
+    mass1: float
+    mass2: float
+    distance: float | None
+    searched: bool
+    found: bool
+    optimal_snr: float | None
+    recovered_snr: float | None
+    far: float | None
+
+
+class Sensitivity(TypedDict):
+    type: Literal["sensitivity"]
+    found: int
+    missed: int
+    not_searched: int
+    sensitive_distance: float | None
+
+
+DetectorMessage = Triggers | Event | Status | Spectrum | WhitenedStrain
+Message = DetectorMessage | Candidate | End | Missed | Injection | Sensitivity
+
+
+def merger_ns(message: Timed) -> int:
+    return message["end_time"] * NS_PER_SECOND + message["end_time_ns"]
+
+
+def timed(time_ns: int) -> Timed:
+    """
+    >>> timed(1_500_000_000)
+    {'end_time': 1, 'end_time_ns': 500000000}
+    """
+    return {"end_time": time_ns // NS_PER_SECOND, "end_time_ns": time_ns % NS_PER_SECOND}
+
+
+def identifier(ifos: str, time_ns: int, template_id: int) -> str:
+    return "{}-{end_time}.{end_time_ns:09d}-{}".format(ifos, template_id, **timed(time_ns))

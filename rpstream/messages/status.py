@@ -1,0 +1,62 @@
+"""Statuses. Each begins as one that reports nothing, so all of them have every field."""
+
+from collections.abc import Iterable, Sequence
+
+from rpstream.messages import NETWORK, State, Status
+
+
+def blank_status(ifo: str, epoch: int, state: State, start_ns: int, stop_ns: int) -> Status:
+    return {
+        "type": "status",
+        "ifo": ifo,
+        "factor_epoch": epoch,
+        "state": state,
+        "start_ns": start_ns,
+        "stop_ns": stop_ns,
+        "searched": [],
+        "gaps": [],
+        "gates": [],
+        "lag": None,
+        "range_mpc": None,
+        "drift": 0.0,
+        "refreshing": False,
+        "triggers": 0,
+        "triggers_dropped": 0,
+        "blind": [],
+        "blind_share": 0.0,
+        "frames_ignored": 0,
+        "alarms": [],
+    }
+
+
+def heartbeat(last: Status, state: State) -> Status:
+    """No time has been covered since `last`, whose view of the noise, the lanes and the alarms still holds."""
+    return {
+        **last,
+        "searched": [],
+        "gaps": [],
+        "gates": [],
+        "triggers": 0,
+        "triggers_dropped": 0,
+        "lag": None,
+        "state": state,
+        "start_ns": last["stop_ns"],
+    }
+
+
+def network_status(present: Sequence[Status], observing: list[str], start_ns: int, stop_ns: int) -> Status:
+    """It has a detector's fields, so that whatever watches a daemon can watch a network."""
+    epoch = max((one["factor_epoch"] for one in present), default=0)
+    return {
+        **blank_status(NETWORK, epoch, "searching" if observing else "waiting", start_ns, stop_ns),
+        "observing": observing,
+        "searched": [[start_ns, stop_ns]] if observing and start_ns < stop_ns else [],
+        "drift": max((one["drift"] for one in present), default=0.0),
+        "refreshing": any(one["refreshing"] for one in present),
+        "blind_share": max((one["blind_share"] for one in present), default=0.0),
+    }
+
+
+def as_delivered(status: Status, alarms: Iterable[str | None], messages_dropped: int) -> Status:
+    """With what only the process that publishes it knows."""
+    return {**status, "alarms": [*status["alarms"], *filter(None, alarms)], "messages_dropped": messages_dropped}

@@ -1,0 +1,1 @@
+"""Several detectors at once: replayed in step, or live under supervision."""

@@ -1,0 +1,51 @@
+"""Merge several detectors' replays by the time of their data, and find the candidates in them."""
+
+from collections.abc import Generator, Iterator, Mapping
+from pathlib import Path
+
+from rpstream.coincidence.network import Network
+from rpstream.factors.model import Factors
+from rpstream.messages import Candidate, DetectorMessage
+from rpstream.noise.spans import FOR_EVER
+from rpstream.pipeline.network.coinc_folder import CoincFolder
+from rpstream.pipeline.settings import Coincidence, Settings
+
+Streams = Mapping[str, Iterator[DetectorMessage]]
+
+
+def replay_network(
+    settings: Settings,
+    coincidence: Coincidence,
+    factors: Factors,
+    streams: Streams,
+    coincs: Path | None = None,
+    paced: bool = False,
+) -> Generator[DetectorMessage | Candidate]:
+    """Every detector's messages, and the candidates. Their coinc files go into the folder `coincs`."""
+    window = settings.emitter.cluster_window
+    # Unless it is paced, nobody is waiting, so the whole window is seen before a candidate is named.
+    hold = settings.emitter.hold if paced else window
+    network = Network(factors, streams, coincidence.max_far, coincidence.loud_snr, window, hold)
+    folder = coincs and CoincFolder(coincs, factors)
+    for message in with_candidates(network, streams):
+        if folder and message["type"] == "candidate":
+            folder.write(message, network.psds)
+        yield message
+
+
+def with_candidates(network: Network, streams: Streams) -> Generator[DetectorMessage | Candidate]:
+    """Always reads the detector that is furthest behind, so the order is repeatable and nothing piles up."""
+    reached, latest_ns = dict.fromkeys(sorted(streams), -FOR_EVER), -FOR_EVER
+    while reached:
+        ifo = min(reached, key=reached.__getitem__)
+        if (message := next(streams[ifo], None)) is None:
+            del reached[ifo]
+            continue
+        network.add(message)
+        yield message
+        if message["type"] == "status":  # It closes a stride.
+            reached[ifo] = message["stop_ns"]
+            latest_ns = max(latest_ns, message["stop_ns"])
+            if min(reached.values()) > -FOR_EVER:
+                yield from network.advance(min(reached.values()))
+    yield from network.finish(latest_ns)

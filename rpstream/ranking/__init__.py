@@ -1,0 +1,1 @@
+"""Triggers, and the signal tests that rank them."""
