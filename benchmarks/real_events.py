@@ -1,46 +1,62 @@
-"""Replay each real event's detectors together, and compare the top candidate with the catalogue.
+"""Replay each real event's detectors together, and compare its candidate with the catalogue.
 
-python benchmarks/real_events.py DATA FACTORS.h5 [EVENT...]
+    python benchmarks/real_events.py FACTORS.h5 FOLDER
+
+FOLDER holds strain files with their event's name in theirs, and events.tsv, with the columns event, gps, network_snr
+and glitches (such as "H1 1241852049.113:283.2; L1 1241852049.224:8.9;1241852049.726:9.5").
 """
 
+import csv
 import json
+import re
 import subprocess
 import sys
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from harness import RPSTREAM
 
 from rpstream.messages import merger_ns
 
-# The files, and the time in the 4-OGC catalogue.
-EVENTS = {
-    "GW150914": ("strain/*_V2-1126259446-32.hdf5", 1126259462.426),
-    "GW151226": ("strain/*-1135136334-32.hdf5", 1135136350.649),
-    "GW170814": ("strain/*-1186741846-32.txt.gz", 1186741861.534),
-    "GW170823": ("long/*GW170823*", 1187529256.516),
-    "GW190521_074359": ("long/*GW190521_074359*", 1242459857.466),
-    "GW191204_171526": ("long/*GW191204*", 1259514944.090),
-    "GW190514_065416": ("long/*GW190514*", 1241852074.847),
-    "GW190720_000836": ("long/*GW190720*", 1247616534.705),
-}
+
+def replay(files: Iterable[Path], factors: Path, *flags: str) -> list[dict]:
+    """The events and candidates, each with its `time` in GPS seconds."""
+    command = [*RPSTREAM, "replay", *files, "--factors", factors, "--json", *flags]
+    messages = map(json.loads, subprocess.run(command, capture_output=True, check=True).stdout.splitlines())
+    return [one | {"time": merger_ns(one) / 1e9} for one in messages if one["type"] in ("event", "candidate")]
 
 
-def candidates(data: Path, name: str, factors: Path) -> list[dict]:
-    """Best first, each with its `offset` in seconds from the event."""
-    pattern, time = EVENTS[name]
-    command = [*RPSTREAM, "replay", *data.glob(pattern), "--factors", factors, "--json"]
-    lines = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()
-    found = [one | {"offset": merger_ns(one) / 1e9 - time} for one in map(json.loads, lines) if "far_is_limit" in one]
-    return sorted(found, key=lambda one: -one["statistic"])
+def candidates(files: Iterable[Path], factors: Path) -> list[dict]:
+    """Best first."""
+    return sorted((one for one in replay(files, factors) if one["type"] == "candidate"), key=lambda one: one["far"])
+
+
+def report(row: dict[str, str], folder: Path, factors: Path) -> str:
+    files = sorted(folder.glob(f"*_{row['event']}-*"))
+    messages = replay(files, factors, "--event-threshold", "4")
+    found = [one for one in messages if one["type"] == "candidate"]
+    own = [one for one in found if abs(one["time"] - float(row["gps"])) < 0.1]
+    text = f"{row['event']:16} SNR {row['network_snr'] or '?':>4}: "
+    if best := min(own, key=lambda one: one["far"], default=None):
+        snrs = ", ".join(
+            f"{ifo} {one['snr']:.1f}{'' if one['triggered'] else '*'}" for ifo, one in best["detectors"].items()
+        )
+        sign = "~" if best.get("far_is_extrapolated") else "<" * best["far_is_limit"]
+        offset = 1e3 * (best["time"] - float(row["gps"]))
+        text += f"{sign}{best['far']:.1e} Hz in {','.join(best['ifos'])} ({snrs}), {offset:+.0f} ms"
+    else:
+        text += "no candidate"
+    text += f"; {len(found) - len(own)} others"
+    for ifo, times in re.findall(r"([A-Z]\d) ([\d.:;]+)", row["glitches"]):
+        for time in map(float, re.findall(r"([\d.]+):", times)):
+            ranks = [one["ranking_snr"] for one in messages if one.get("ifo") == ifo and abs(one["time"] - time) < 1]
+            text += f"; {ifo} glitch ranks {max(ranks):.1f}" if ranks else f"; {ifo} glitch ranks under 4"
+    return text
 
 
 if __name__ == "__main__":
-    for name in sys.argv[3:] or EVENTS:
-        print(name)
-        for one in candidates(Path(sys.argv[1]), name, Path(sys.argv[2])):
-            snrs = ", ".join(
-                f"{ifo} {own['snr']:.1f}{'' if own['triggered'] else ' (no trigger)'}"
-                for ifo, own in one["detectors"].items()
-            )
-            far = f"{'<' * one['far_is_limit']}{one['far']:.1e} Hz"
-            print(f"  {1000 * one['offset']:+9.1f} ms  statistic {one['statistic']:.1f}  {far}  {snrs}", flush=True)
+    factor_file, data = map(Path, sys.argv[1:])
+    with (data / "events.tsv").open() as table, ThreadPoolExecutor(2) as pool:
+        print(*pool.map(lambda row: report(row, data, factor_file), csv.DictReader(table, delimiter="\t")), sep="\n")
+    print("* below the trigger threshold; ~ extrapolated; < no background ranks as high")

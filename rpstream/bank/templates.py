@@ -23,6 +23,7 @@ class Bank:
     spin2z: NDArray[np.float64]
     f_lower: NDArray[np.float64]
     approximant: NDArray[np.str_]
+    prior_weight: NDArray[np.float64] | None = None  # on any scale
 
     @classmethod
     def of(
@@ -33,24 +34,39 @@ class Bank:
         spin2z: ArrayLike = 0.0,
         f_lower: ArrayLike = 0.0,
         approximant: ArrayLike = "",
+        prior_weight: ArrayLike | None = None,
     ) -> Self:
         """Make a bank from columns, repeating any that is given as a single value."""
         numbers = [np.asarray(column, dtype=float) for column in (mass1, mass2, spin1z, spin2z, f_lower)]
         columns = np.broadcast_arrays(*numbers, np.asarray(approximant, dtype=str))
-        return cls(*(np.array(column, ndmin=1) for column in columns))
+        weights = None if prior_weight is None else np.array(prior_weight, float, ndmin=1)
+        return replace(cls(*(np.array(column, ndmin=1) for column in columns)), prior_weight=weights)
 
     def __len__(self) -> int:
         return len(self.mass1)
 
     def __getitem__(self, rows: int | slice | NDArray) -> Self:
-        return type(self)(*(np.atleast_1d(column[rows]) for column in self.columns().values()))
+        return type(self)(*(np.atleast_1d(column[rows]) for column in self.stored_columns().values()))
 
     def columns(self) -> dict[str, NDArray]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        """Those that make the waveforms."""
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "prior_weight"}
+
+    def stored_columns(self) -> dict[str, NDArray]:
+        return self.columns() | ({} if self.prior_weight is None else {"prior_weight": self.prior_weight})
 
     @property
     def chirp_mass(self) -> NDArray[np.float64]:
         return (self.mass1 * self.mass2) ** 0.6 / (self.mass1 + self.mass2) ** 0.2
+
+    @property
+    def effective_spin(self) -> NDArray[np.float64]:
+        return (self.mass1 * self.spin1z + self.mass2 * self.spin2z) / (self.mass1 + self.mass2)
+
+    @property
+    def mass_ratio(self) -> NDArray[np.float64]:
+        """At most 1."""
+        return np.minimum(self.mass1, self.mass2) / np.maximum(self.mass1, self.mass2)
 
     def resolved(self, f_low: float, approximant: str | None = None) -> Self:
         """Start no template below `f_low`, and name every template's waveform.

@@ -61,9 +61,8 @@ search = together(
         "--dimension", type=int, metavar="K", help="Of those three.  [default: the Johnson-Lindenstrauss bound at 0.1]"
     ),
     click.option("--snr-threshold", type=float, metavar="X", help="Least SNR of a trigger.  [default: 4.5]"),
-    click.option(
-        "--event-threshold", type=float, metavar="X", help="Least reweighted SNR of an event.  [default: 6.5]"
-    ),
+    click.option("--event-threshold", type=float, metavar="X", help="Least ranking SNR of an event.  [default: 6.5]"),
+    click.option("--background", type=PATH, metavar="PATH", help="Start a network from an earlier run's background."),
     click.option("--publish", metavar="ENDPOINT", help="Such as tcp://127.0.0.1:5555."),
     click.option("--wait-for-subscribers", type=int, metavar="N", help="Start only once N have subscribed."),
     security,
@@ -86,6 +85,7 @@ _SETTING_KEYS = (
     "output.allow_insecure",
     "output.metrics",
     "coincidence.max_far",
+    "coincidence.background",
 )
 
 

@@ -20,6 +20,7 @@ EVENT_HEADINGS = (
     "mass2",
     "spin1z",
     "spin2z",
+    "ranking",
     "flags",
 )
 
@@ -72,6 +73,7 @@ def event_cells(event: Event) -> list[str]:
         str(event["template_id"]),
         *(f"{value:.3f}" for value in (event["mass1"], event["mass2"])),
         *(f"{value:.2f}" for value in (event["spin1z"], event["spin2z"])),
+        f"{event['ranking_snr']:.2f}" if "ranking_snr" in event else "",  # The first release's events have none.
         ",".join(event["flags"]),
     ]
 
@@ -81,7 +83,7 @@ def candidate_cells(candidate: Candidate) -> list[str]:
         ",".join(candidate["ifos"]),
         gps(candidate),
         *(f"{value:.2f}" for value in (candidate["snr"], candidate["statistic"])),
-        f"{'<' * candidate['far_is_limit']}{candidate['far']:.1e}",
+        f"{'~' if candidate.get('far_is_extrapolated') else '<' * candidate['far_is_limit']}{candidate['far']:.1e}",
         str(candidate["template_id"]),
         *(f"{value:.3f}" for value in (candidate["mass1"], candidate["mass2"])),
         ",".join(["single"] * candidate["single_detector"] + candidate["flags"]),

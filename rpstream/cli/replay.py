@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     metavar="HZ",
     help="Highest false-alarm rate of a candidate.  [default: 0.001]",
 )
+@click.option("--save-background", type=options.PATH, metavar="FILE", help="Keep the background, for --background.")
 @options.scheduler
 @options.as_json
 def command(
@@ -40,6 +41,7 @@ def command(
     paced: bool,
     output: Path | None,
     coincs: Path | None,
+    save_background: Path | None,
     scheduler: str | None,
     as_json: bool,
     **values: Any,
@@ -57,18 +59,20 @@ def command(
     from rpstream.io.atomic import atomic_path, require_distinct, require_writable
     from rpstream.pipeline.loading import load_pipeline
 
-    max_far = values["max_far"]
+    for_a_network = coincs or save_background or values["max_far"] or values["background"]
     loaded = load_pipeline(pipeline, options.take_setting_flags(values), live=False)
     settings = loaded.shared
     if not (bank or settings.factors):
         raise click.UsageError("Give --bank or --factors.")
-    if output:
-        require_writable(output)
-        require_distinct(output, [*values["strain"], values["injections"], bank, settings.factors, pipeline])
+    inputs = [*values["strain"], values["injections"], bank, settings.factors, pipeline]
+    for written, others_written in (output, [save_background, loaded.coincidence.background]), (save_background, []):
+        if written:
+            require_writable(written)
+            require_distinct(written, [*inputs, *others_written])
     channels = [member.source.channel for member in loaded.detectors.values() if member.source.channel]
     chosen = strain.ChosenStrain.open(settings.source.channel, preferred_channels=channels, **values)
-    if len(chosen.archives) < 2 and (coincs or max_far):
-        raise click.UsageError("--coincs and --max-far need strain from two or more detectors.")
+    if len(chosen.archives) < 2 and for_a_network:
+        raise click.UsageError("--coincs, --max-far and the background need strain from two or more detectors.")
 
     from rpstream.injections.found_missed import FoundMissed
     from rpstream.io.results.job_cache import cache_beside
@@ -93,7 +97,7 @@ def command(
         if others:
             from rpstream.pipeline.network.replay import replay_network
 
-            messages = replay_network(settings, loaded.coincidence, factors, streams, coincs, paced)
+            messages = replay_network(settings, loaded.coincidence, factors, streams, coincs, paced, save_background)
         found_missed = FoundMissed(chosen.signals(factors.f_low), factors, "candidate" if others else "event")
         writer = output and stack.enter_context(trigger_writer(stack.enter_context(atomic_path(output)), factors))
         publisher.wait_for_subscribers(settings.output.wait_for_subscribers)
@@ -130,7 +134,7 @@ class _Listing:
             if message["type"] in ("event", "status", "candidate", "injection", "sensitivity"):
                 print_json(message)
         elif message["type"] == "event":
-            self._events.append((-message["reweighted_snr"], event_cells(message)))
+            self._events.append((-message["ranking_snr"], event_cells(message)))
         elif message["type"] == "candidate":
             self._candidates.append((-message["statistic"], candidate_cells(message)))
         elif message["type"] == "sensitivity":

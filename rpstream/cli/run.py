@@ -39,6 +39,8 @@ def command(pipeline: Path | None, output: Path | None, as_json: bool, **values:
             from rpstream.pipeline.network.live import LiveNetwork
 
             messages = LiveNetwork(loaded, stack).run(stopping)
+        elif loaded.coincidence.background:
+            raise click.UsageError("--background needs a pipeline file with [detectors] tables.")
         else:
             from rpstream.pipeline.daemon import Daemon
 

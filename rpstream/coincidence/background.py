@@ -1,6 +1,6 @@
 """Counts of noise by statistic, in fixed memory, and the false-alarm rates that they give."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -10,12 +10,15 @@ from numpy.typing import ArrayLike, NDArray
 from rpstream.times import NS_PER_SECOND
 
 _LOWEST, _STEP, _BINS = -20.0, 0.025, 2**14
+LEVELS = _LOWEST + _STEP * np.arange(_BINS)
+"""Where each bin of a tally begins."""
+
 _PAGE_NS = 4 * 86400 * NS_PER_SECOND
 
 
 @dataclass
 class Tally:
-    """Of one pair of detectors' slides, or of one detector's lone events."""
+    """Of one pair of detectors' slides, or of the ranks of one detector's lone events."""
 
     seconds: float = 0.0
     counts: NDArray[np.int64] = field(default_factory=lambda: np.zeros(_BINS, np.int64))
@@ -23,6 +26,15 @@ class Tally:
     @classmethod
     def of(cls, seconds: float, statistics: ArrayLike) -> Self:
         return cls(seconds, np.bincount(_bins(statistics), minlength=_BINS))
+
+    @property
+    def louder(self) -> NDArray[np.int64]:
+        """The count from each of LEVELS up."""
+        return np.cumsum(self.counts[::-1])[::-1]
+
+    def count(self, statistics: ArrayLike) -> NDArray[np.int64]:
+        """From each of these up."""
+        return self.louder[_bins(statistics)]
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(self.seconds + other.seconds, self.counts + other.counts)
@@ -46,20 +58,8 @@ class Background:
         for name, tally in tallies.items():
             self._pages[1][name] = self._pages[1].get(name, Tally()) + tally
 
-    def far(
-        self, statistic: float, own: str, rivals: Iterable[str], latest: Mapping[str, Tally] | None = None
-    ) -> tuple[float, bool]:
-        """Hz at which noise ranks as high in any of `rivals`, and whether that is only an upper limit.
-
-        The candidate counts as one more of its `own` tally, so the rate is never zero.
-        """
-        rate, louder, lowest = 0.0, 0, _bins(statistic)
-        for name in {own, *rivals}:
-            tallies = [page[name] for page in (*self._pages, latest or {}) if name in page]
-            count = sum(int(tally.counts[lowest:].sum()) for tally in tallies)
-            rate += (count + (name == own)) / max(sum(tally.seconds for tally in tallies), 1)
-            louder += count
-        return rate, not louder
+    def total(self, name: str) -> Tally:
+        return sum((page[name] for page in self._pages if name in page), Tally())
 
     def state(self) -> dict[str, Any]:
         pages = [{name: vars(tally) for name, tally in page.items()} for page in self._pages]

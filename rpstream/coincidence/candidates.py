@@ -1,15 +1,17 @@
 """Turn the best triggers of a cluster into a candidate message."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from rpstream.coincidence.follow_up import FollowUp, FollowUpSeries
+from rpstream.coincidence.follow_up import FollowUpSeries
+from rpstream.coincidence.significance import Significance
 from rpstream.factors.model import Factors
 from rpstream.messages import Candidate, Sighting, SnrSeries, identifier, timed
 from rpstream.noise.conditioning import RATE
+from rpstream.noise.spans import to_ns
 from rpstream.ranking.triggers import Trigger, flag_names
 from rpstream.sites import light_travel_time
 from rpstream.times import NS_PER_SECOND
@@ -36,19 +38,24 @@ class Contender:
 
 
 def describe(
-    contender: Contender, observing: Mapping[str, FollowUp], factors: Factors, far: float, far_is_limit: bool
+    contender: Contender,
+    observed: Mapping[str, FollowUpSeries | None],
+    supporters: Iterable[str],
+    significance: Significance,
+    factors: Factors,
 ) -> Candidate:
-    """Its times are those of the merger, predicted if the template ends early."""
+    """`supporters` saw it without a trigger. Times are the merger's, predicted if the template ends early."""
     row, triggers = contender.row, contender.triggers
     lead_ns = round(factors.leads[row] * NS_PER_SECOND)
     middle_ns = sum(trigger["time_ns"] for trigger in triggers.values()) // len(triggers)
     detectors: dict[str, Sighting] = {}
-    for ifo, follow_up in observing.items():
-        series = follow_up.snr_series(row, triggers[ifo]["time_ns"] if ifo in triggers else middle_ns)
+    for ifo, whole in observed.items():
+        series = whole.around(triggers[ifo]["time_ns"] if ifo in triggers else middle_ns) if whole else None
         if peak := triggers.get(ifo) or (series and _peak_below_threshold(ifo, series, triggers)):
             detectors[ifo] = {
                 "snr": peak["snr"],
                 "reweighted_snr": peak.get("reweighted_snr"),
+                "ranking_snr": peak.get("ranking_snr"),
                 "chisq": peak.get("chisq"),
                 "coa_phase": peak["coa_phase"],
                 "sigmasq": peak["sigmasq"],
@@ -56,27 +63,29 @@ def describe(
                 "triggered": ifo in triggers,
                 "snr_series": _published(series, peak["sigmasq"], lead_ns) if series else None,
             }
+    ifos = sorted({*triggers, *supporters})
     return {
         "type": "candidate",
-        "id": identifier("".join(sorted(triggers)), contender.time_ns + lead_ns, row),
-        "ifos": sorted(triggers),
-        "observing": list(observing),
+        "id": identifier("".join(ifos), contender.time_ns + lead_ns, row),
+        "ifos": ifos,
+        "observing": list(observed),
         **timed(contender.time_ns + lead_ns),
-        "snr": contender.network("snr"),
+        "snr": math.hypot(*(detectors[ifo]["snr"] for ifo in ifos)),
         "statistic": contender.statistic,
         "single_detector": len(triggers) == 1,
         **factors.template(row),
         "flags": flag_names(np.bitwise_or.reduce([one["flags"] for one in triggers.values()])),
         "detectors": detectors,
-        "far": far,
-        "far_is_limit": far_is_limit,
+        "far": significance.far,
+        "far_is_limit": significance.is_limit,
+        "far_is_extrapolated": significance.is_extrapolated,
     }
 
 
 def _published(series: FollowUpSeries, sigmasq: float, lead_ns: int) -> SnrSeries:
     # A trigger's sigmasq holds the gain with which its chain keeps the SNR at unit variance.
     gain = math.sqrt(sigmasq / series.sigmasq)
-    return {"start_ns": series.start_ns + lead_ns, "rate": RATE, "values": series.values * np.float32(gain)}
+    return {"start_ns": to_ns(series.start) + lead_ns, "rate": RATE, "values": series.values * np.float32(gain)}
 
 
 def _peak_below_threshold(ifo: str, series: FollowUpSeries, triggers: Mapping[str, Trigger]) -> Trigger:

@@ -64,19 +64,21 @@ def _table(first: str, second: str, band: Band) -> NDArray[np.float32]:
     return np.log(((1 - _UNMODELLED) * density / density.mean() + _UNMODELLED) * 0.015 / window).astype(np.float32)
 
 
-@cache
 def _population(first: str, second: str) -> tuple[NDArray, NDArray, NDArray]:
-    """For isotropic sources: the delay, and each detector's complex amplitude."""
+    """The delay, and each detector's complex amplitude."""
+    (early, one), (late, other) = isotropic_sources(first), isotropic_sources(second)
+    return late - early, one, other
+
+
+@cache
+def isotropic_sources(ifo: str) -> tuple[NDArray[np.float64], NDArray[np.complex128]]:
+    """The same sources in every detector: their delays from the Earth's centre, and their complex amplitudes."""
     rng = np.random.default_rng(0)
     towards, other = rng.standard_normal((2, _SOURCES, 3))
     towards /= np.linalg.norm(towards, axis=1, keepdims=True)
     x = np.cross(towards, other)
     x /= np.linalg.norm(x, axis=1, keepdims=True)
     y, cosine = np.cross(towards, x), rng.uniform(-1, 1, _SOURCES)
-
-    def amplitude(ifo: str) -> NDArray:
-        along_x, along_y = x @ site(ifo).response, y @ site(ifo).response
-        plus, cross = np.sum(along_x * x - along_y * y, axis=1), 2 * np.sum(along_x * y, axis=1)
-        return plus * (1 + cosine**2) / 2 + 1j * cross * cosine
-
-    return towards @ (site(first).location - site(second).location) / lal.C_SI, amplitude(first), amplitude(second)
+    along_x, along_y = x @ site(ifo).response, y @ site(ifo).response
+    plus, cross = np.sum(along_x * x - along_y * y, axis=1), 2 * np.sum(along_x * y, axis=1)
+    return -towards @ site(ifo).location / lal.C_SI, plus * (1 + cosine**2) / 2 + 1j * cross * cosine

@@ -20,18 +20,28 @@ from rpstream.times import NS_PER_SECOND
 HALF_LENGTH = 100
 """Samples of an SNR series on each side of its centre."""
 
+OFF_SOURCE = 32
+"""Seconds before a candidate that show what the detector's noise does."""
+
+_AFTER = RATE // 8
 _RINGING = 4  # Seconds allowed at each end of a whitened template.
 
 
 @dataclass(frozen=True)
 class FollowUpSeries:
-    start_ns: int
+    start: int  # in samples
     values: NDArray[np.complex64]  # at RATE
+    has_data: NDArray[np.bool_]  # False in a gap or a gate
     sigmasq: float
 
     @property
     def times_ns(self) -> NDArray[np.int64]:
-        return self.start_ns + np.arange(len(self.values)) * NS_PER_SECOND // RATE
+        return to_ns(self.start) + np.arange(len(self.values)) * NS_PER_SECOND // RATE
+
+    def around(self, centre_ns: int) -> "FollowUpSeries":
+        first = from_ns(centre_ns) - HALF_LENGTH
+        kept = slice(first - self.start, first - self.start + 2 * HALF_LENGTH + 1)
+        return FollowUpSeries(first, self.values[kept], self.has_data[kept], self.sigmasq)
 
 
 class FollowUp:
@@ -39,7 +49,7 @@ class FollowUp:
         self.whitening: WhiteningFilter | None = None
         self._factors = factors
         self._pieces: deque[tuple[int, NDArray[np.float32]]] = deque()
-        self._memory = round((float(factors.durations.max()) + 2 * _RINGING) * RATE)
+        self._memory = round((float(factors.durations.max()) + 2 * _RINGING + OFF_SOURCE) * RATE)
 
     def take_psd(self, message: Spectrum) -> None:
         conditioning = Conditioning(message["input_rate"], message["f_low"])
@@ -56,18 +66,18 @@ class FollowUp:
         while self._pieces and self._pieces[0][0] + len(self._pieces[0][1]) < from_ns(time_ns) - self._memory:
             self._pieces.popleft()
 
-    def snr_series(self, row: int, centre_ns: int) -> FollowUpSeries | None:
-        """Around a time at which the template ends, or None before the detector's PSD has come."""
+    def snr_series(self, row: int, time_ns: int) -> FollowUpSeries | None:
+        """From OFF_SOURCE before a time at which the template ends to just after it. None until the PSD has come."""
         if not (self.whitening and self._pieces):
             return None
-        seconds = fft.next_fast_len(int(self._factors.durations[row]) + 2 * _RINGING)
+        seconds = fft.next_fast_len(int(self._factors.durations[row]) + 2 * _RINGING + OFF_SOURCE)
         template = self._whitened_template(row, seconds, self.whitening)
         norm = float(np.linalg.norm(template))
-        first = from_ns(centre_ns) - HALF_LENGTH
-        start = first + (_RINGING - seconds) * RATE
-        product = fft.fft(self._samples(start, start + seconds * RATE)) * fft.fft(template).conj()
-        values = fft.ifft(product)[first - start :][: 2 * HALF_LENGTH + 1] * np.sqrt(2) / norm
-        return FollowUpSeries(to_ns(first), values.astype(np.complex64), 4 * RATE * norm**2)
+        first, stop = from_ns(time_ns) - OFF_SOURCE * RATE, from_ns(time_ns) + _AFTER
+        start = stop + (_RINGING - 1 - seconds) * RATE
+        samples, kept = self._samples(start, start + seconds * RATE), slice(first - start, stop - start)
+        values = fft.ifft(fft.fft(samples) * fft.fft((template / norm).astype(np.complex64)).conj())[kept] * 2**0.5
+        return FollowUpSeries(first, values, samples[kept] != 0, 4 * RATE * norm**2)
 
     def _whitened_template(self, row: int, seconds: int, whitening: WhiteningFilter) -> NDArray[np.complex128]:
         """Analytic, ending at sample 0 and wrapped around."""
@@ -82,8 +92,8 @@ class FollowUp:
         series[round(TAIL * RATE) : (_RINGING + 1) * RATE] = 0
         return series
 
-    def _samples(self, start: int, stop: int) -> NDArray[np.float64]:
-        samples = np.zeros(stop - start)
+    def _samples(self, start: int, stop: int) -> NDArray[np.float32]:
+        samples = np.zeros(stop - start, np.float32)
         for first, piece in self._pieces:
             low, high = max(start, first), min(stop, first + len(piece))
             if low < high:

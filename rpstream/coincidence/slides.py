@@ -18,7 +18,7 @@ LONGEST_SLIDE_NS = 128 * NS_PER_SECOND
 
 _MOST_PAIRS = 4_000_000
 _RANKED_BY = ("time_ns", "template_id", "amplitude", "coa_phase", "rarity", "reach")
-_ADDED = ("strength", "rarity", "reach", "amplitude")
+_ADDED = ("strength", "lone_rank", "rarity", "reach", "amplitude")
 _NOTHING = NO_TRIGGERS | {"flags": np.empty(0, np.uint8)} | dict.fromkeys(_ADDED, NO_TRIGGERS["snr"])
 
 

@@ -5,20 +5,21 @@ from collections import deque
 
 import numpy as np
 from igwn_segments import segmentlist
+from numpy.typing import NDArray
 
 from rpstream.ranking.triggers import Columns
 
 LEVEL = 4.5
-"""Triggers above this SNR are counted."""
+"""Triggers above this strength are counted."""
 
 _PIECE_NS = 250_000_000
 _PIECES, _LATEST = 32, 4
 _ORDINARY, _FLOOD = 2, 20  # times the count in Gaussian noise
 
 
-def gaussian_rate(width: float) -> float:
-    """Rice's formula for the triggers a second of a template whose frequencies spread over `width` Hz."""
-    return math.sqrt(2 * math.pi) * width * LEVEL * math.exp(-(LEVEL**2) / 2)
+def gaussian_rates(widths: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Rice's formula for the triggers a second of templates whose frequencies spread over `widths` Hz."""
+    return math.sqrt(2 * math.pi) * widths * LEVEL * math.exp(-(LEVEL**2) / 2)
 
 
 class SnrVariance:
@@ -32,7 +33,7 @@ class SnrVariance:
 
         A signal floods only the pieces near it, so the factor is that of most pieces, or of all the latest.
         """
-        times, snrs = triggers["time_ns"], triggers["snr"]
+        times, snrs = triggers["time_ns"], triggers["strength"]
         for start, stop in searched:
             for first in range(start, stop - _PIECE_NS // 2, _PIECE_NS):
                 self._variances.append(self._variance(snrs[(times >= first) & (times < first + _PIECE_NS)]))

@@ -1,70 +1,60 @@
-"""The ranking statistic: roughly the log of the odds that triggers come from a signal and not from noise."""
-
-import math
+"""The network's statistic: roughly the log of the odds that triggers come from a signal and not from noise."""
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from rpstream.coincidence.consistency import Band, log_odds
-from rpstream.coincidence.snr_variance import gaussian_rate
+from rpstream.coincidence.noise_model import NoiseModel
+from rpstream.coincidence.snr_variance import gaussian_rates
 from rpstream.factors.model import Factors
-from rpstream.factors.nodes import NodeWeights
+from rpstream.ranking.traits import frequency_moments, log_weights
 from rpstream.ranking.triggers import Columns
+from rpstream.times import NS_PER_SECOND
 
-_GAUSSIAN_UP_TO = 7.0  # Real noise has an exponential tail beyond this reweighted SNR.
-_PRIOR_COUNT = 20.0  # A template is taken for an average one until it has about this many triggers.
-_RATE_MEMORY = 3600.0  # seconds
-
-
-class NoiseRates:
-    """How often each template triggers in one detector."""
-
-    def __init__(self, templates: int) -> None:
-        self.counts = np.zeros(templates, np.float32)
-
-    def count(self, rows: NDArray, seconds: float) -> None:
-        self.counts *= math.exp(-seconds / _RATE_MEMORY)
-        np.add.at(self.counts, rows, np.float32(1))
-
-    def log_excess(self, rows: NDArray) -> NDArray:
-        """ln of these templates' rates over the average."""
-        return np.log((self.counts[rows] + _PRIOR_COUNT) / (self.counts.mean() + _PRIOR_COUNT))
+_SLOT_NS = NS_PER_SECOND // 8
+_LOUD, _AS_GOOD = 7.0, 0.95
 
 
 class Ranking:
     def __init__(self, factors: Factors) -> None:
         self._sigmas = np.empty(len(factors.bank), np.float32)
-        self._band_numbers = np.empty(len(factors.bank), np.int16)
-        self.gaussian_rate = 0.0  # triggers a second
-        weights, numbers = NodeWeights(factors.psd, factors.recipe.f_high), dict[Band, int]()
         for group in factors.groups:
-            power = group.power * weights.at(group.nodes)
-            centre = np.average(group.nodes, weights=power)
-            width = np.sqrt(np.average((group.nodes - centre) ** 2, weights=power))
-            self.gaussian_rate += gaussian_rate(width) * len(group.sigmas)
-            # Rounded to half octaves, so that a bank needs only a few tables.
-            band = Band(*(2 ** (round(2 * math.log2(max(hertz, 1))) / 2) for hertz in (centre, width)))
-            self._band_numbers[group.template_ids] = numbers.setdefault(band, len(numbers))
             self._sigmas[group.template_ids] = group.sigmas
-        self._bands = list(numbers)
+        self._moments = np.array(frequency_moments(factors), np.float32)
+        self.gaussian_rates = gaussian_rates(self._moments[1].astype(float))
+        self.log_weights = log_weights(factors)
+        self._log_priors = np.log(factors.prior * len(factors.bank)).astype(np.float32)
+        # Rounded to half octaves, so that a bank needs only a few tables.
+        keys, self._band_numbers = np.unique([64, 1] @ np.rint(2 * np.log2(self._moments)), return_inverse=True)
+        self._bands = [Band(2 ** (key // 64 / 2), 2 ** (key % 64 / 2)) for key in keys.tolist()]
+
+    def band(self, row: int) -> Band:
+        return Band(*self._moments[:, row].tolist())
 
     def windows_ns(self, first: str, second: str, rows: NDArray) -> NDArray[np.int64]:
         """How far apart two detectors' triggers of these templates may be."""
         return np.array([round(1e9 * band.window(first, second)) for band in self._bands])[self._band_numbers[rows]]
 
-    def annotated(self, triggers: Columns, rates: NoiseRates, inflation: float) -> Columns:
-        """Add the columns that triggers are ranked by."""
-        rows, strength = triggers["template_id"], triggers["reweighted_snr"] / inflation
-        core, reach = np.minimum(strength, _GAUSSIAN_UP_TO), np.sqrt(triggers["sigmasq"]) / self._sigmas[rows]
+    def strength(self, triggers: Columns) -> NDArray[np.float32]:
+        """`ranking_snr` without the template's prior, which a network must count only once."""
+        squared = triggers["ranking_snr"] ** 2 - 2 * self.log_weights[triggers["template_id"]]
+        return np.minimum(np.sqrt(np.maximum(squared, 0)) * (triggers["ranking_snr"] > 0), triggers["snr"])
+
+    def annotated(self, triggers: Columns, noise: NoiseModel, inflation: float) -> Columns:
+        """Add the columns that triggers are ranked by. `inflation` is the factor by which their SNRs are too high."""
+        rows, strength = triggers["template_id"], triggers["strength"] / inflation
+        reach = np.sqrt(triggers["sigmasq"]) / self._sigmas[rows]
         return triggers | {
-            "strength": strength,  # the reweighted SNR, allowing for a rise in the noise
-            "rarity": core * (strength - core / 2) - rates.log_excess(rows),  # -ln of its density in noise
+            "strength": strength,
+            "lone_rank": triggers["ranking_snr"] / inflation,
+            "rarity": noise.rarity(rows, strength) - _shortfall(triggers["time_ns"], strength),
             "reach": reach / inflation,  # the detector's, over that of the factors' PSD
             "amplitude": triggers["snr"] / reach,
         }
 
     def of_singles(self, triggers: Columns) -> NDArray:
-        return triggers["rarity"] + 3 * np.log(triggers["reach"])
+        return triggers["rarity"] + 3 * np.log(triggers["reach"]) + self._log_priors[triggers["template_id"]]
 
     def of_pairs(self, ifos: tuple[str, str], first: Columns, second: Columns, delay_ns: NDArray) -> NDArray:
         """Row by row. `delay_ns` is what remains of the difference in time after any slide."""
@@ -73,9 +63,24 @@ class Ranking:
         # Sources uniform in volume have the density amplitude⁻⁵ in the plane of the two amplitudes.
         volume = 5 * np.log(snr / np.hypot(*amplitudes))
         statistic = first["rarity"] + second["rarity"] + volume - np.log(first["reach"] * second["reach"])
+        statistic += self._log_priors[first["template_id"]]
         phase, angle = second["coa_phase"] - first["coa_phase"], np.arctan2(amplitudes[1], amplitudes[0])
         numbers = self._band_numbers[first["template_id"]]
         for number in np.unique(numbers):
             own = numbers == number
             statistic[own] += log_odds(*ifos, self._bands[number], delay_ns[own] / 1e9, phase[own], angle[own])
         return statistic
+
+
+def _shortfall(times_ns: NDArray[np.int64], strength: NDArray) -> NDArray:
+    """How much less likely each template is than that of a loud trigger beside it, if that trigger is a signal.
+
+    Rarity grows slowly in the tail, so without this a poor template could win by a chance trigger in another detector.
+    """
+    if strength.max(initial=0) < _LOUD:
+        return np.zeros_like(strength)
+    slots = (times_ns - times_ns.min()) // _SLOT_NS
+    loudest = np.zeros(slots.max() + 1, np.float32)
+    np.maximum.at(loudest, slots, strength)
+    best = ndimage.maximum_filter1d(loudest, 3)[slots]
+    return np.maximum(_AS_GOOD * best**2 - np.maximum(strength, _LOUD) ** 2, 0) / 2

@@ -11,7 +11,7 @@ from rpstream.messages import DetectorMessage, LostLane
 from rpstream.noise.conditioning import RATE, Conditioning
 from rpstream.noise.spans import Span
 from rpstream.noise.whitening import WhiteningFilter
-from rpstream.ranking.merger_test import MergerTest
+from rpstream.ranking.signal_tests import SignalTests
 from rpstream.ranking.triggers import Columns
 from rpstream.stream.element import Buffer, Feedback
 
@@ -78,7 +78,7 @@ class Glitches(Feedback):
 @dataclass(frozen=True, kw_only=True)
 class NewFilter(Buffer):
     whitening: WhiteningFilter
-    is_merger: MergerTest
+    tests: SignalTests
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,6 +100,7 @@ class FactorShard(Buffer):
     tiles: dict[str, NDArray]
     mixing: dict[str, NDArray]
     members: dict[str, NDArray]
+    traits: Columns = field(default_factory=dict)  # of the members
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,6 +119,15 @@ class WhitenedHistory(Buffer):
     """
 
     samples: NDArray[np.float32]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Surroundings(Buffer):
+    """The noise around the stride that follows. Its times count from the first merger that the stride can show."""
+
+    levels: NDArray[np.float32]  # (step, band, window)
+    degrees_of_freedom: NDArray[np.float32]  # (band,)
+    glitches: Columns
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -57,6 +57,7 @@ def event(trigger: Trigger, coverage: Coverage, factors: Factors) -> Event:
         **timed(time_ns),
         "snr": trigger["snr"],
         "reweighted_snr": trigger["reweighted_snr"],
+        "ranking_snr": trigger["ranking_snr"],
         "coa_phase": trigger["coa_phase"],
         "chisq": trigger["chisq"],
         "sigmasq": trigger["sigmasq"],

@@ -40,7 +40,7 @@ class Emitter(Element):
 
     def __post_init__(self) -> None:
         window_ns = round(self.cluster_window * NS_PER_SECOND)
-        self._clusterer = Clusterer[Trigger](window_ns, itemgetter("time_ns"), itemgetter("reweighted_snr"))
+        self._clusterer = Clusterer[Trigger](window_ns, itemgetter("time_ns"), itemgetter("ranking_snr"))
 
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
         match buffer:

@@ -1,4 +1,4 @@
-"""The projector, correlator and reconstructor for a data-oblivious Ω."""
+"""The projector and correlator for a data-oblivious Ω."""
 
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
@@ -17,11 +17,9 @@ from rpstream.elements.buffers import (
     ProjectionHistory,
 )
 from rpstream.elements.projector import Projector
-from rpstream.elements.reconstructor import Reconstructor
 from rpstream.factors.projection import RandomProjection, Sketcher, real_product
 from rpstream.kernels.reconstruction import SNR_RATE
 from rpstream.noise.conditioning import RATE
-from rpstream.ranking.triggers import Columns
 from rpstream.stream.element import Buffer, Element
 
 
@@ -67,24 +65,3 @@ class ObliviousCorrelator(Element):
             if isinstance(buffer, NewFactors):
                 self._shards.clear()
             yield buffer
-
-
-@dataclass
-class ObliviousReconstructor(Reconstructor):
-    """Rescales χ², which the kernel normalizes for noise with the template's own autocorrelation."""
-
-    templates: int = field(kw_only=True)
-
-    def __post_init__(self) -> None:
-        self._chisq_means = np.ones((self.templates, 2), np.float32)
-
-    def process(self, buffer: Buffer) -> Iterator[Buffer]:
-        if isinstance(buffer, FactorShard):
-            self._chisq_means[buffer.members["template_ids"]] = buffer.members["chisq_means"]
-        return super().process(buffer)
-
-    def _triggers(self, found: Columns) -> Columns:
-        peaks = found["peaks"].copy()
-        constant, slope = self._chisq_means[found["template_id"]].T
-        peaks["chisq"] /= constant + slope * np.abs(peaks["snr"]) ** 2
-        return super()._triggers(found | {"peaks": peaks})

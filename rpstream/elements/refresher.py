@@ -23,20 +23,20 @@ from rpstream.factors.model import Factors
 from rpstream.factors.projection import RandomProjection
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.estimation import SEGMENT
-from rpstream.noise.gating import AFTER_PEAK, BEFORE_PEAK
 from rpstream.noise.monitor import NoiseMonitor
 from rpstream.noise.psd import Psd
 from rpstream.noise.spans import complement
 from rpstream.noise.timeline import NO_PSD, Timeline
 from rpstream.noise.tracking import Halves
 from rpstream.noise.whitening import WhiteningFilter
-from rpstream.ranking.merger_test import MergerTest
+from rpstream.ranking.signal_tests import SignalTests
+from rpstream.ranking.triggers import selected
 from rpstream.stream.element import Buffer, Element
 from rpstream.stream.runner import describe
 
 log = logging.getLogger(__name__)
 
-_Refresh = tuple[Fit, MergerTest, Halves | None]
+_Refresh = tuple[Fit, SignalTests, Halves | None]
 
 
 @dataclass
@@ -46,7 +46,6 @@ class Refresher(Element):
     lanes: int
     monitor: NoiseMonitor
     first_psd: Psd | None
-    drift_threshold: float
     interval: float
     switch_after: float | None  # Seconds of data from the decision to the switch; None for "when ready".
     epoch: int = 0
@@ -88,7 +87,7 @@ class Refresher(Element):
             return self._fit(WhiteningFilter(conditioning, estimate[0]), estimate[1]) if estimate else None
         rested = self._began is None or now - self._began >= self.interval * RATE
         measured = self.monitor.measure(conditioning)
-        if measured and rested and not self._job and self.monitor.drift > self.drift_threshold:
+        if measured and rested and not self._job:
             log.info("the noise has drifted by %.1f%% of SNR; refreshing the factors", 100 * self.monitor.drift)
             self._job, self._began = self._in_background(WhiteningFilter(conditioning, measured[0]), measured[1]), now
         if self._job is None or self._began is None:
@@ -117,19 +116,19 @@ class Refresher(Element):
             if self._aborted.is_set():
                 raise CancelledError
 
-        is_merger = MergerTest(whitening, BEFORE_PEAK, AFTER_PEAK)
+        tests = SignalTests(self.factors, whitening, self.stride, folded=bool(self.projection))
         if self.switch_after is None:  # Only a search in real time minds a pause.
-            is_merger.prepare()
+            tests.is_merger.prepare()
         fit = fit_factors(self.factors, whitening, self.stride, self.lanes, give_up_if_aborted, self.projection)
-        return fit, is_merger, halves
+        return fit, tests, halves
 
     def _switch(self, refresh: _Refresh, stride: Due) -> Iterator[Buffer]:
-        fit, is_merger, halves = refresh
+        fit, tests, halves = refresh
         self.epoch, self.factors, self._fitted = self.epoch + self._fitted, fit.factors, True
         self.monitor.adopt(fit.whitening, np.concatenate([shard.members.band_power for shard in fit.shards]), halves)
         log.debug("factor epoch %d: %d groups factorized anew", self.epoch, fit.refactorized)
         stamp, psd = replace(stride, epoch=self.epoch).stamp, fit.whitening.psd
-        yield NewFilter(**stamp, whitening=fit.whitening, is_merger=is_merger)
+        yield NewFilter(**stamp, whitening=fit.whitening, tests=tests)
         band = fit.whitening.conditioning
         yield NewFactors(
             **stamp, frequencies=psd.frequencies, values=psd.values, input_rate=band.input_rate, f_low=band.f_low
@@ -137,6 +136,7 @@ class Refresher(Element):
         first_group = 0
         for number, shard in enumerate(fit.shards):
             arrays = {name: vars(part) for name, part in vars(shard).items()}
+            arrays["traits"] = selected(tests.traits, shard.members.template_ids)
             yield FactorShard(**stamp, route=number, number=number, first_group=first_group, **arrays)
             first_group += len(shard.tiles.ranks)
 

@@ -32,6 +32,7 @@ class Whitener(Element):
         match buffer:
             case NewFilter():
                 self._filter, self._sent_until = buffer, None
+                yield buffer
             case Conditioned():
                 self._remember(buffer)
                 if isinstance(buffer, Searchable):
@@ -60,7 +61,7 @@ class Whitener(Element):
         gated_before, unchecked = clipped(gater.gates, earliest, start), max(gater.checked, earliest)
         recent = self._whitened(unchecked - gating.CONTEXT, stop)
         variance = stride.conditioning.f_high / (RATE / 2) / float(np.median(stride.gains)) ** 2
-        gater.update(unchecked, recent, variance, self._filter.is_merger)
+        gater.update(unchecked, recent, variance, self._filter.tests.is_merger)
         if self._sent_until != start or gated_before != clipped(gater.gates, earliest, start):
             yield WhitenedHistory(**stamp, samples=self._gated(self._whitened(earliest, start), earliest))
         yield Whitened(**stamp, samples=self._gated(recent[start - stop :], start), gains=stride.gains)

@@ -11,16 +11,18 @@ from rpstream.factors.model import Factors, Group, Recipe
 from rpstream.factors.nodes import NodeWeights
 from rpstream.factors.projection import RandomProjection
 from rpstream.factors.randomized import WORST_ROW
-from rpstream.factors.shards import Shard, WhitenedGroup, joined
+from rpstream.factors.shards import AUTOCORRELATION_LAGS, Shard, WhitenedGroup, joined
 from rpstream.factors.sketching import SAMPLES_AT_ONCE, sketched_shards
 from rpstream.factors.tiling import WINDOW, Tiler, history_length
 from rpstream.kernels.correlation import Tiles
-from rpstream.kernels.reconstruction import CHISQ_LAGS, SNR_RATE
+from rpstream.kernels.reconstruction import SNR_RATE
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.whitening import WhiteningFilter
 
 SHARD_SAMPLES = 2**19
 """A shard's correlations for one stride are about this many, so that they stay in the processor's cache."""
+
+_SHORT = 4.0  # Seconds. A longer template loses too little to its cut for that to show in its autocorrelation.
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ def fit_factors(
     `between_groups` may raise to abandon the work. The rows are tiled, unless a `projection` is given.
     """
     f_high = min(factors.recipe.f_high, whitening.conditioning.f_high)
-    weights = NodeWeights(whitening.whitened_psd, f_high, np.array([1, *CHISQ_LAGS]) / SNR_RATE)
+    weights = NodeWeights(whitening.whitened_psd, f_high, AUTOCORRELATION_LAGS)
     tiler = Tiler(whitening, stride)
     rows = sum(group.rank for group in factors.groups)
     needed = rows * stride * SNR_RATE / SHARD_SAMPLES
@@ -88,7 +90,13 @@ def _tiled_shard(whitened: WhitenedGroup, tiler: Tiler, stride: float) -> Shard:
     group = whitened.group
     cut = tiler.cut(whitened.rows, group.nodes, group.tracks, np.mean(np.abs(whitened.coefficients) ** 2, axis=0))
     norms = whitened.norms(tiler.gram(cut))
-    mixing, longest = whitened.mixing(norms)
+    if group.tracks.start(group.nodes[0]) < _SHORT:
+        shapes = whitened.cut_autocorrelation(
+            tiler.lagged_grams(whitened.rows, group.nodes, group.tracks, np.append(0, AUTOCORRELATION_LAGS))
+        )
+    else:
+        shapes = whitened.autocorrelation
+    mixing, longest = whitened.mixing(norms, shapes)
     parts = cut.values.view(np.float32).reshape(*cut.values.shape, 2).transpose(2, 0, 3, 1)
     unit = np.abs(parts).max() / 32767
     # With a unit-norm template, this factor gives each quadrature of the SNR unit variance.

@@ -1,11 +1,13 @@
 """The factors H ≈ QB of a bank, in a form that no whitening filter or stride is built into."""
 
+import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rpstream.bank.prior import prior_weights
 from rpstream.bank.templates import Bank
 from rpstream.factors.nodes import Tracks
 from rpstream.messages import Template
@@ -87,6 +89,18 @@ class Factors:
             "approximant": str(bank.approximant[row]),
             "lead": float(self.leads[row]),
         }
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """The same for all factors whose template ids mean the same templates."""
+        bank = self.bank
+        columns = bank.mass1, bank.mass2, bank.spin1z, bank.spin2z, bank.f_lower, [self.recipe.f_high]
+        weights = np.empty(0) if bank.prior_weight is None else bank.prior_weight
+        return hashlib.sha256(np.concatenate([*columns, weights]).tobytes()).hexdigest()
+
+    @cached_property
+    def prior(self) -> NDArray[np.float64]:
+        return prior_weights(self.bank)
 
     @cached_property
     def leads(self) -> NDArray[np.float64]:

@@ -9,15 +9,21 @@ from scipy import linalg
 
 from rpstream.factors.model import Group
 from rpstream.factors.nodes import NodeWeights, cell_edges
+from rpstream.kernels.chisq import chisq_terms
 from rpstream.kernels.correlation import Tiles
-from rpstream.kernels.reconstruction import Mixing, screen_ranks
+from rpstream.kernels.reconstruction import CHISQ_LAGS, SNR_RATE, Mixing, screen_ranks
 from rpstream.noise.drift import BAND_EDGES
+
+AUTOCORRELATION_LAGS = np.array([1, *CHISQ_LAGS]) / SNR_RATE
+"""Seconds: one for the screen's level, and those of the χ²."""
 
 
 @dataclass(frozen=True)
 class Members:
     template_ids: NDArray[np.int32]  # (template,)
     sigmasq: NDArray[np.float32]  # (template,) SNR² at 1 Mpc
+    chisq_terms: NDArray[np.float32]  # (template, 3) as `calibrated_chisq` takes them
+    cut: NDArray[np.float32]  # (template,) the share of its energy that comes after its cut
     band_power: NDArray[np.float32]  # (group, band) the share of the SNR's variance between each two BAND_EDGES
 
 
@@ -54,18 +60,37 @@ class WhitenedGroup:
         ranks_needed = screen_ranks(coefficients)
         self._order = np.argsort(ranks_needed, kind="stable")
         self.coefficients, self._screen_ranks = coefficients[self._order], ranks_needed[self._order]
+        self.autocorrelation, self._timing = self._shapes()
+
+    def _shapes(self) -> tuple[NDArray[np.complex64], NDArray[np.complex64]]:
+        """Two (template, AUTOCORRELATION_LAGS) arrays, of the templates before they are cut.
+
+        With p(f) the share of SNR², they are R(τ) = ∫ p exp(2πifτ) df, and the same integral with a further factor of
+        (f - mean) / spread. The second is how the SNR series changes when its peak moves.
+        """
+        nodes, weights = self.group.nodes.astype(np.float32), self._node_weights.astype(np.float32)
+        power = np.abs(self.group.coefficients[self._order] @ self.group.surrogates) ** 2
+        power /= (power @ weights)[:, None]
+        lagged = self._weights.lagged_at(self.group.nodes).astype(np.complex64).view(np.float32)
+        shapes, moments = ((power @ one).view(np.complex64) for one in (lagged, lagged * nodes[:, None]))
+        mean = (power @ (weights * nodes))[:, None]
+        spread = np.sqrt(np.maximum((power @ (weights * nodes**2))[:, None] - mean**2, 1e-2))
+        return shapes, (moments - mean * shapes) / spread
 
     def norms(self, gram: NDArray) -> NDArray[np.float64]:
         """Of the templates, from the inner products of the rows."""
         return np.sqrt(np.sum(self.coefficients @ gram * self.coefficients.conj(), axis=1).real)
 
-    def mixing(self, norms: NDArray[np.float64]) -> tuple[Mixing, float]:
+    def cut_autocorrelation(self, grams: NDArray[np.complex64]) -> NDArray[np.complex64]:
+        """Of the templates as they are filtered, from the rows' inner products at 0 and AUTOCORRELATION_LAGS."""
+        coefficients = self.coefficients.astype(np.complex64)
+        values = np.einsum("ltr,tr->tl", coefficients @ grams, coefficients.conj())
+        return values[:, 1:] / values[:, :1].real
+
+    def mixing(self, norms: NDArray[np.float64], shapes: NDArray[np.complex64]) -> tuple[Mixing, float]:
         """Q divided by `norms`, and the factor that was taken out of it and that the rows must bear."""
         coefficients = self.coefficients.conj() / norms[:, None]
         longest = np.linalg.norm(coefficients, axis=1).max()
-        power = np.abs(self.group.coefficients[self._order] @ self.group.surrogates) ** 2
-        lagged = self._weights.lagged_at(self.group.nodes).astype(np.complex64)
-        shapes = (power @ lagged.view(np.float32)).view(np.complex64) / (power @ self._node_weights)[:, None]
         mixing = Mixing(
             ranks=self.ranks,
             sizes=np.array([len(norms)], np.int32),
@@ -82,7 +107,10 @@ class WhitenedGroup:
         cumulative = np.concatenate([[0], np.cumsum(group.power * self._node_weights)])
         band_power = np.diff(np.interp(BAND_EDGES, cell_edges(group.nodes), cumulative / cumulative[-1]))
         sigmasq = ((2 * responses * group.sigmas[self._order]) ** 2).astype(np.float32)
-        return Members(group.template_ids[self._order], sigmasq, band_power[None].astype(np.float32))
+        kept = (2 * responses) ** 2 / np.sum(np.abs(self.coefficients) ** 2, axis=1)
+        cut = np.clip(1 - kept, 0, 1).astype(np.float32)
+        terms = chisq_terms(self.autocorrelation[:, 1:], self._timing[:, 1:], cut)
+        return Members(group.template_ids[self._order], sigmasq, terms, cut, band_power[None].astype(np.float32))
 
 
 def joined(parts: list[Shard]) -> Shard:

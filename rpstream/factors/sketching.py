@@ -6,7 +6,7 @@ Ns / k times its energy. Everything that assumes the filter to be the template i
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +14,9 @@ from scipy import fft
 
 from rpstream.factors.model import Factors
 from rpstream.factors.projection import RandomProjection, there_and_back
-from rpstream.factors.shards import Members, ProjectedRows, Shard, WhitenedGroup
+from rpstream.factors.shards import ProjectedRows, Shard, WhitenedGroup
 from rpstream.factors.tiling import TAIL, Tiler
+from rpstream.kernels.chisq import BANK_MISMATCH
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.drift import BAND_EDGES
 from rpstream.noise.estimation import FREQUENCIES
@@ -25,11 +26,6 @@ SAMPLES_AT_ONCE = 2**23
 """Of rows at full length. Ω is made once for each such batch."""
 
 _LEAD = 0.25  # Seconds kept before the longest template starts. Every further sample folds in more noise.
-
-
-@dataclass(frozen=True)
-class SketchedMembers(Members):
-    chisq_means: NDArray[np.float32]  # (template, 2) for a signal, the kernel's reduced χ² averages [0] + [1] SNR²
 
 
 def window_length(factors: Factors) -> int:
@@ -57,7 +53,7 @@ def sketched_shards(
 
 
 def _shard(group: WhitenedGroup, projected: NDArray, norms: NDArray[np.float64], noise_shares: NDArray) -> Shard:
-    mixing, longest = group.mixing(norms)
+    mixing, longest = group.mixing(norms, group.autocorrelation)
     responses = group.norms(projected @ projected.conj().T) ** 2 / norms
     members = group.members(responses)
     # Only this share of the SNR's variance has the template's spectrum and autocorrelation. The rest is white.
@@ -66,12 +62,11 @@ def _shard(group: WhitenedGroup, projected: NDArray, norms: NDArray[np.float64],
     shape = np.mean(np.abs(mixing.autocorrelation) ** 2, axis=1)
     # A signal is folded too, which adds a variance of SNR² / k at every other lag.
     terms = 1 + shape * (1 - 2 * matched), np.full(len(shape), 1 / projected.shape[1])
-    chisq_means = np.stack(terms, axis=1) / (1 - shape[:, None])
+    mean, growth = np.array(terms) / (1 - shape)
+    chisq_terms = np.stack([mean, growth, BANK_MISMATCH / (1 - shape)], axis=1).astype(np.float32)
     return Shard(
         ProjectedRows(group.ranks, (projected.conj() * (np.sqrt(2) * longest)).astype(np.complex64)),
         # White noise can peak on any one sample, so no sample may be screened out by its neighbour.
         replace(mixing, coherence=np.zeros(1, np.float32), screen_ranks=np.ones(len(norms), np.int32)),
-        SketchedMembers(
-            members.template_ids, members.sigmasq, band_power.astype(np.float32), chisq_means.astype(np.float32)
-        ),
+        replace(members, chisq_terms=chisq_terms, band_power=band_power.astype(np.float32)),
     )

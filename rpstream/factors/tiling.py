@@ -73,6 +73,19 @@ class Tiler:
         """The last `length` seconds of the whitened rows, not tiled, as (row, sample) at RATE."""
         return self._series(np.ascontiguousarray(rows.T), nodes, tracks, RATE, length, 0, 0).T
 
+    def lagged_grams(
+        self, rows: NDArray[np.complex64], nodes: NDArray[np.float64], tracks: Tracks, lags: NDArray[np.float64]
+    ) -> NDArray[np.complex64]:
+        """The (lag, row, row) inner products of short, whitened rows as they are cut, for lags of up to 1/20 s."""
+        length, rate = history_length(tracks, nodes[0]), _fastest_rate(nodes)
+        series = self._series(np.ascontiguousarray(rows.T), nodes, tracks, rate, length, 0, 0)
+        padded = round(length) + 1
+        # So short a lag turns all the bins within a hertz alike.
+        spectra = fft.fft(series, padded * rate, axis=0, overwrite_x=True).reshape(rate, padded, len(rows))
+        by_hertz = spectra.transpose(0, 2, 1) @ spectra.conj()
+        turns = np.exp(2j * np.pi * np.outer(lags, np.arange(rate) + (1 - 1 / padded) / 2)).astype(np.complex64)
+        return np.tensordot(turns, by_hertz, 1)
+
     def gram(self, tiles: RowTiles) -> NDArray[np.complex128]:
         """The inner products of the rows that the kept tiles add up to.
 
@@ -157,9 +170,12 @@ def _bands(nodes: NDArray[np.float64], tracks: Tracks) -> Iterator[tuple[int, fl
         for rate in _SLOW_RATES
         if nodes[0] < 0.7 * rate < rate < nodes[-1] and np.interp(rate, tracks.frequencies, tracks.latest) < -24 / rate
     ]
-    fastest = min(SNR_RATE, 2 ** int(np.ceil(np.log2(2.5 * nodes[-1]))))
-    for rising, rate in reversed(list(zip([0, *slow], [*slow, fastest], strict=True))):
+    for rising, rate in reversed(list(zip([0, *slow], [*slow, _fastest_rate(nodes)], strict=True))):
         yield rate, max(nodes[0], 0.75 * rising), rising, rate if rate in slow else 0
+
+
+def _fastest_rate(nodes: NDArray[np.float64]) -> int:
+    return min(SNR_RATE, 2 ** int(np.ceil(np.log2(2.5 * nodes[-1]))))
 
 
 def _below(frequencies: NDArray[np.float64], rate: int) -> NDArray[np.float64]:

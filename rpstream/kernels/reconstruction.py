@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -69,6 +70,11 @@ def screen_levels(coherence: NDArray[np.float32], threshold: float) -> NDArray[n
     return np.maximum(near * threshold - 1.2 * np.sqrt(1 - near**2), 0).astype(np.float32)
 
 
+@lru_cache(4096)
+def _remembered_levels(coherence: bytes, threshold: float) -> NDArray[np.float32]:
+    return screen_levels(np.frombuffer(coherence, np.float32), threshold)
+
+
 def find_peaks(
     mixing: Mixing,
     tail: NDArray[np.complex64],
@@ -83,7 +89,7 @@ def find_peaks(
     """
     stride = series.shape[1]
     peaks = np.empty(len(mixing.autocorrelation) * (stride // PEAK_WINDOW), PEAK)
-    levels = screen_levels(mixing.coherence, threshold)
+    levels = _remembered_levels(mixing.coherence.tobytes(), threshold)
     bank = (mixing.ranks, mixing.sizes, gains, levels, mixing.screen_ranks, mixing.coefficients, mixing.autocorrelation)
     count = _loops.reconstruct(instruction_set(), stride, threshold, *bank, tail, series, _SPLIT_INTERPOLATOR, peaks)
     return peaks[:count].copy()

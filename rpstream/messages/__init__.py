@@ -62,6 +62,7 @@ class TriggerColumns(TypedDict):
     coa_phase: NDArray[np.float32]
     chisq: NDArray[np.float32]
     reweighted_snr: NDArray[np.float32]
+    ranking_snr: NDArray[np.float32]
     sigmasq: NDArray[np.float32]
     flags: NDArray[np.uint8]
 
@@ -79,6 +80,7 @@ class Event(Sender, Timed, Template):
     chisq: float
     chisq_dof: int
     reweighted_snr: float
+    ranking_snr: float
     sigmasq: float
     template_duration: float
     flags: list[str]
@@ -136,6 +138,7 @@ class Sighting(Timed):
     sigmasq: float
     chisq: float | None
     reweighted_snr: float | None
+    ranking_snr: float | None
     snr_series: SnrSeries | None
 
 
@@ -148,6 +151,7 @@ class Candidate(Timed, Template):
     statistic: float
     far: float
     far_is_limit: bool
+    far_is_extrapolated: bool
     single_detector: bool
     flags: list[str]
     detectors: dict[str, Sighting]

@@ -40,7 +40,7 @@ class Gater:
         self._closed: list[Span] = []
         self._unreported: list[Span] = []
         self._open: _OpenGate | None = None
-        self._spared_until = start
+        self._merges = start - FILTER_LENGTH  # when the last spared merger does
         self._spared_height = 0.0
 
     @property
@@ -60,9 +60,12 @@ class Gater:
         self._closed = [gate for gate in self._closed if gate.stop > time]
 
     def update(
-        self, start: int, whitened: NDArray[np.float64], variance: float, is_merger: Callable[[NDArray], bool]
+        self, start: int, whitened: NDArray[np.float64], variance: float, is_merger: Callable[[NDArray], int | None]
     ) -> None:
-        """`whitened` begins CONTEXT samples before `start`, and would have `variance` in quiet noise."""
+        """`whitened` begins CONTEXT samples before `start`, and would have `variance` in quiet noise.
+
+        `is_merger` gives the samples from a peak to its merger, or None for a glitch.
+        """
         origin, stop = start - CONTEXT, start - CONTEXT + len(whitened)
         if self._open or np.abs(whitened[CONTEXT:]).max() > self._threshold:
             for end in range(start + _STEP, stop + 1, _STEP):
@@ -72,8 +75,11 @@ class Gater:
     def _step(self, end: int, recent: NDArray[np.float64], variance: float, is_merger: Callable) -> None:
         newest = np.abs(recent[-_STEP:])
         height = float(newest.max())
-        # A spared merger's own ringing must not open a gate.
-        if height > max(self._threshold, self._spared_height if end <= self._spared_until else 0):
+        # Neither the rest of a spared merger nor its ringing must open a gate.
+        ringing = self._spared_height if end <= self._merges + AFTER_PEAK + FILTER_LENGTH else 0
+        if end - _STEP < self._merges + AFTER_PEAK:
+            self._spared_height = max(self._spared_height, height / 4)
+        elif height > max(self._threshold, ringing):
             start = max([end - 2 * _STEP, *(gate.stop for gate in self._closed[-1:])])
             gate = self._open = self._open or _OpenGate(start, end, end)
             gate.last_loud = end
@@ -85,12 +91,8 @@ class Gater:
         if not gate.tested and end >= gate.peak + AFTER_PEAK:
             gate.tested = True
             peak = len(recent) - (end - gate.peak)
-            if is_merger(recent[peak - BEFORE_PEAK : peak + AFTER_PEAK]):
-                self._open, self._spared_until, self._spared_height = (
-                    None,
-                    end + FILTER_LENGTH,
-                    gate.height / 4,
-                )
+            if (ahead := is_merger(recent[peak - BEFORE_PEAK : peak + AFTER_PEAK])) is not None:
+                self._open, self._merges, self._spared_height = None, gate.peak + ahead, gate.height / 4
                 return
         calm = np.mean(recent[-_CALM_LENGTH:] ** 2) < _CALM_POWER * variance
         if calm or end - gate.last_loud >= FILTER_LENGTH:

@@ -45,10 +45,9 @@ class PsdTracker:
     def estimate(self, conditioning: Conditioning) -> Psd:
         return _strain_psd(self._typical(conditioning), conditioning)
 
-    def estimate_with_halves(self, conditioning: Conditioning) -> tuple[Psd, Halves]:
+    def halves(self, conditioning: Conditioning) -> Halves:
         typical = self._typical(conditioning)
-        halves = _strain_psd(typical[::2], conditioning), _strain_psd(typical[1::2], conditioning)
-        return _strain_psd(typical, conditioning), halves
+        return _strain_psd(typical[::2], conditioning), _strain_psd(typical[1::2], conditioning)
 
     def _typical(self, conditioning: Conditioning) -> NDArray[np.float64]:
         """Leave out segments that are dead, faded or swamped across the band."""

@@ -4,8 +4,10 @@ from rpstream.elements.collector import FROM_WHITENER, Collector
 from rpstream.elements.conditioner import Conditioner
 from rpstream.elements.correlator import Correlator
 from rpstream.elements.emitter import Emitter
-from rpstream.elements.oblivious import ObliviousCorrelator, ObliviousProjector, ObliviousReconstructor
+from rpstream.elements.inspector import Inspector
+from rpstream.elements.oblivious import ObliviousCorrelator, ObliviousProjector
 from rpstream.elements.projector import Projector
+from rpstream.elements.ranker import LEAST_SUMMED, Ranker
 from rpstream.elements.reconstructor import Reconstructor
 from rpstream.elements.refresher import Refresher
 from rpstream.elements.whitener import Whitener
@@ -45,15 +47,23 @@ def assemble(
     stride, lanes, places = settings.stride, settings.lanes, settings.placement
     projection = configured_projection(settings, factors)
     noise = settings.refresher
-    monitor = NoiseMonitor(noise.psd_duration, noise.warm_up, noise.normalize, noise.range_limits)
-    timing = noise.drift_threshold, noise.interval, switch_after
+    monitor = NoiseMonitor(
+        noise.psd_duration, noise.warm_up, noise.drift_threshold, noise.normalize, noise.range_limits
+    )
+    timing = noise.interval, switch_after
     front = [
         Conditioner(round(stride * RATE), factors.f_low),
         Refresher(factors, stride, lanes, monitor, first_psd, *timing, first_epoch, projection),
         Whitener(history_needed(factors, stride), settings.whitener.gate_threshold),
+        Inspector(),
     ]
-    limit = round(settings.reconstructor.max_trigger_rate * stride)
-    back = [Collector(lanes, limit), Emitter(factors, report_from=report_from, **settings.emitter.model_dump())]
+    rate = settings.reconstructor.max_trigger_rate
+    limit = round(max(rate, LEAST_SUMMED) * stride)
+    back = [
+        Collector(lanes, limit),
+        Ranker(round(rate * stride)),
+        Emitter(factors, report_from=report_from, **settings.emitter.model_dump()),
+    ]
     suffixes = [f" {lane + 1}" for lane in range(lanes)] if lanes > 1 else [""]
     projector = ObliviousProjector(stride, projection) if projection else Projector(stride)
     nodes = [
@@ -66,11 +76,7 @@ def assemble(
             place if place == MAIN else place + suffix for place in (places.correlator, places.reconstructor)
         )
         cuts = settings.reconstructor.snr_threshold, settings.emitter.event_threshold, limit
-        correlator, reconstructor = (
-            (ObliviousCorrelator(), ObliviousReconstructor(*cuts, templates=len(factors.bank)))
-            if projection
-            else (Correlator(stride), Reconstructor(*cuts))
-        )
+        correlator, reconstructor = ObliviousCorrelator() if projection else Correlator(stride), Reconstructor(*cuts)
         nodes.append(Node(f"correlator{suffix}", correlator, [f"reconstructor{suffix}"], first))
         nodes.append(Node(f"reconstructor{suffix}", reconstructor, ["emitter"], second))
     return [*nodes, Node("emitter", Stage(back), [OUTPUT], places.emitter)]

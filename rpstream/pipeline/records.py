@@ -25,6 +25,7 @@ from rpstream.times import NS_PER_SECOND
 
 log = logging.getLogger(__name__)
 
+JOURNAL = "journal.sqlite"
 JOURNAL_RESERVE = 32 * 2**20
 """Bytes of the disk that trigger files leave free."""
 
@@ -42,7 +43,7 @@ def open_journal(directory: Path, stack: ExitStack) -> Journal:
     with reading(directory):
         for partial in directory.glob("triggers/*/.*.partial"):
             partial.unlink()
-    return stack.enter_context(closing(Journal(directory / "journal.sqlite")))
+    return stack.enter_context(closing(Journal(directory / JOURNAL)))
 
 
 def recall(journal: Journal, key: str) -> dict[str, Any]:

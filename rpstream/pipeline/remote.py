@@ -13,7 +13,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.elements.buffers import Coverage, FactorShard, NewFactors, Peaks, Projection, ProjectionHistory
+from rpstream.elements.buffers import (
+    Coverage,
+    FactorShard,
+    NewFactors,
+    Peaks,
+    Projection,
+    ProjectionHistory,
+    Surroundings,
+)
 from rpstream.elements.correlator import Correlator
 from rpstream.elements.reconstructor import Reconstructor
 from rpstream.errors import InputError
@@ -102,6 +110,7 @@ class Relay(Element):
     first_wait: float
     _shards: list[FactorShard] = field(default_factory=list, init=False)
     _spectra: deque[NDArray] = field(default_factory=deque, init=False)
+    _around: Surroundings = field(init=False)
     _joined: bool = field(default=False, init=False)
     _token: str = field(default="", init=False)  # of the factors on their way to a joining lane
     _bytes_sent: int = field(default=0, init=False)  # since the last reply
@@ -120,6 +129,8 @@ class Relay(Element):
                 self._bytes_sent += buffer.tiles["values"].nbytes
             case ProjectionHistory():
                 self._spectra = deque(buffer.values, len(buffer.values))
+            case Surroundings():
+                self._around = buffer
             case Projection():
                 if not self._joined:
                     self._let_join(buffer)
@@ -138,6 +149,7 @@ class Relay(Element):
             if isinstance(message, Loaded) and message.token == self._token:
                 self._joined, self._token, self._bytes_sent = True, "", 0
                 self.link.send(ProjectionHistory(**stride.stamp, values=np.array(self._spectra)))
+                self.link.send(self._around)
                 log.info("lane %d has joined", self.number)
             elif type(message) is Buffer or (message and self._token in ("", "stale")):
                 self._offer(stride)

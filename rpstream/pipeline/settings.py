@@ -145,6 +145,7 @@ class Coincidence(Table):
     max_far: float = Field(default=1e-3, gt=0, le=1)
     loud_snr: float = Field(default=8, ge=5)
     patience: float = Field(default=5, gt=0, le=60)
+    background: FilePath | None = None
 
 
 @dataclass(frozen=True)

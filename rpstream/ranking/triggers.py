@@ -26,7 +26,10 @@ SERIES_LENGTH = 2 * MARGIN - 3  # It is centred on the summit, which may lie two
 NO_TRIGGERS: Columns = {
     "time_ns": np.empty(0, np.int64),
     "template_id": np.empty(0, np.int32),
-    **{name: np.empty(0, np.float32) for name in ("snr", "coa_phase", "chisq", "reweighted_snr", "sigmasq")},
+    **{
+        name: np.empty(0, np.float32)
+        for name in ("snr", "coa_phase", "chisq", "reweighted_snr", "sigmasq", "ranking_snr")
+    },
 }
 
 _SLOT_NS = NS_PER_SECOND // 16
@@ -60,16 +63,20 @@ def selected(columns: Columns, rows: NDArray) -> Columns:
     return {name: column[rows] for name, column in columns.items()}
 
 
+def trigger_at(triggers: Columns, row: int | np.integer) -> Trigger:
+    return {name: column[row].item() for name, column in triggers.items()}
+
+
 def best_first(triggers: Columns) -> NDArray[np.intp]:
     """A total order, so that how the bank is shared among lanes never decides a tie."""
-    return np.lexsort((triggers["time_ns"], triggers["template_id"], -triggers["reweighted_snr"]))
+    return np.lexsort((triggers["time_ns"], triggers["template_id"], -triggers["ranking_snr"]))
 
 
 def strongest(triggers: Columns, limit: int) -> Columns:
     """The best `limit`, in their own order."""
     if len(triggers["snr"]) <= limit:
         return triggers
-    ranks = triggers["reweighted_snr"]
+    ranks = triggers["ranking_snr"]
     least = np.partition(ranks, -limit)[-limit]
     kept, ties = ranks > least, np.flatnonzero(ranks == least)
     kept[ties[best_first(selected(triggers, ties))[: limit - kept.sum()]]] = True
@@ -85,7 +92,7 @@ def in_order(times_ns: NDArray[np.int64], template_ids: NDArray[np.int32]) -> ND
 
 def slot_winners(triggers: Columns, threshold: float) -> NDArray[np.intp]:
     """The row of the best trigger above `threshold` in each sixteenth of a second, in order of time."""
-    loud = np.flatnonzero(triggers["reweighted_snr"] >= threshold)
+    loud = np.flatnonzero(triggers["ranking_snr"] >= threshold)
     if not len(loud):
         return loud
     ranked = loud[best_first(selected(triggers, loud))]

@@ -49,6 +49,7 @@ class Match(Timed):
 class Event(Match, Sighting):
     ifo: Ifo
     reweighted_snr: Number
+    ranking_snr: Number | None = None  # The first release's events have none.
 
     @property
     def detectors(self) -> dict[str, Sighting]:
@@ -60,6 +61,7 @@ class Candidate(Match):
     statistic: Number
     far: Number
     far_is_limit: bool
+    far_is_extrapolated: bool = False
     single_detector: bool
     detectors: dict[Ifo, Sighting]
 

@@ -59,7 +59,7 @@ class Detector:
 class Summary:
     def __init__(self, paths: Sequence[Path]) -> None:
         self.detectors: dict[str, Detector] = defaultdict(Detector)
-        self.events = Best[Event](lambda event: (event.reweighted_snr,), TABLE_ROWS)
+        self.events = Best[Event](lambda event: (event.ranking_snr or event.reweighted_snr,), TABLE_ROWS)
         self.candidates = Best[Candidate](lambda candidate: (-candidate.far, candidate.statistic), TABLE_ROWS)
         # Loud injections that were missed are the ones to look into.
         self.injections = Best[Injection](lambda one: (one.searched, not one.found, one.optimal_snr or 0), TABLE_ROWS)

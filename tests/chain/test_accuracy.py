@@ -116,7 +116,7 @@ def test_with_a_measured_psd_noise_has_a_mean_square_snr_of_two(heavy, monkeypat
     squares, searched = [], Reconstructor._search
 
     def spy(self, shard, series, gains):
-        for member in range(0, len(shard.template_ids), 20):
+        for member in range(0, len(shard.groups), 20):
             group, rows, coefficients = shard.mixing.of_template(member)
             squares.append(np.mean(np.abs(gains[group] * coefficients @ series[rows]) ** 2))
         searched(self, shard, series, gains)

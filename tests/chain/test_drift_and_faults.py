@@ -184,7 +184,7 @@ def test_a_cap_on_triggers_keeps_the_best_and_is_reported():
     assert sum(status["triggers_dropped"] for status in capped.of("status")) == len(whole.triggers["snr"]) - len(
         capped.triggers["snr"]
     )
-    assert capped.triggers["reweighted_snr"].max() == whole.triggers["reweighted_snr"].max()
+    assert capped.triggers["ranking_snr"].max() == whole.triggers["ranking_snr"].max()
     np.testing.assert_equal(capped.events, whole.events)
 
 

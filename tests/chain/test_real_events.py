@@ -44,7 +44,7 @@ def test_gw150914_in_both_detectors_and_both_formats(data, tmp_path):
         assert event["ifo"] == ifo
         assert_as_pycbc_finds(event, path, 1126259462.426)
         with h5py.File(tmp_path / "triggers.h5") as file:
-            best = np.argmax(file[f"{ifo}/reweighted_snr"])
+            best = np.argmax(file[f"{ifo}/ranking_snr"])
             for name in (
                 "snr",
                 "coa_phase",

@@ -18,7 +18,7 @@ def columns(triggers):
         "time_ns": times + 1_400_000_000 * 10**9,
         "template_id": templates.astype(np.int32),
         "snr": ranks,
-        "reweighted_snr": ranks,
+        "ranking_snr": ranks,
     }
 
 

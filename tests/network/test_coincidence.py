@@ -15,6 +15,7 @@ from rpstream.io.results.journal import Journal, JournalError
 from rpstream.pipeline.network.pacing import Pacer
 from rpstream.pipeline.network.replay import with_candidates
 from rpstream.pipeline.network.saved_background import KEY, SavedBackground
+from rpstream.ranking.traits import log_weights
 from rpstream.stream import wire
 
 
@@ -23,6 +24,7 @@ def stream(factors, ifo, first, last, planted=(), rate=40, variance=1):
     rng, sigmas = np.random.default_rng([first, *ifo.encode()]), np.empty(len(factors.bank))
     for group in factors.groups:
         sigmas[group.template_ids] = group.sigmas
+    weights = log_weights(factors)
     for second in range(first, last):
         count = rng.poisson(rate)
         snrs = np.sqrt(4.5**2 + rng.exponential(2 * variance, count))
@@ -34,7 +36,13 @@ def stream(factors, ifo, first, last, planted=(), rate=40, variance=1):
             "searched": [[at(second), at(second + 1)]],
             "time_ns": at(0) + np.rint(times * 1e9).astype(np.int64),
             "template_id": rows.astype(np.int32),
-            **{"snr": snr, "reweighted_snr": snr, "coa_phase": phase, "chisq": np.ones(len(snr))},
+            **{
+                "snr": snr,
+                "reweighted_snr": snr,
+                "ranking_snr": np.sqrt(snr**2 + 2 * weights[rows.astype(int)]),
+                "coa_phase": phase,
+                "chisq": np.ones(len(snr)),
+            },
             **{"sigmasq": sigmas[rows.astype(int)] ** 2, "flags": np.zeros(len(snr), np.uint8)},
         }
         yield span | {"type": "status"}
@@ -81,7 +89,7 @@ def test_a_pair_is_found_once_wherever_the_stride_ends(heavy, time):
 
 @pytest.mark.parametrize("other", [(20.53, 0, 7, 3), (20.5, 1, 7, 3)])
 def test_another_time_or_template_is_no_coincidence(heavy, other):
-    assert not planted_pair(heavy, [(20.5, 0, 7, 0)], [other])
+    assert all(one["single_detector"] for one in planted_pair(heavy, [(20.5, 0, 7, 0)], [other]))
 
 
 def test_hanford_and_livingston_should_see_opposite_phases(heavy):
@@ -105,7 +113,8 @@ def test_a_loud_event_is_reported_while_the_other_detector_is_down(heavy):
     hanford = stream(heavy, "H1", 0, 60, [(30.5, 0, 12, 0), (50.5, 0, 10, 0)], 5)
     first, second = found(network_of(heavy), H1=hanford, L1=stream(heavy, "L1", 0, 10, rate=5))
     assert first["single_detector"] and first["observing"] == ["H1"] and first["far_is_limit"]
-    assert second["far"] == pytest.approx(2 / 51, rel=0.05) and not second["far_is_limit"]
+    assert second["far"] == pytest.approx(1 / (50 + 300), rel=0.05) and not second["far_is_limit"]
+    assert first["far_is_extrapolated"] and not second["far_is_extrapolated"]
 
 
 def test_a_signal_does_not_hide_the_next(heavy):
@@ -133,22 +142,22 @@ def test_the_background_outlives_a_restart_and_nothing_is_repeated(heavy, tmp_pa
     def run(first, last):
         network, loud = network_of(heavy), [(90.5, 0, 9, 0), (105.5, 0, 9, 0)]
         with closing(Journal(tmp_path / "journal")) as journal:
-            (memory := SavedBackground(journal, network, heavy)).restore(1)
+            (saved := SavedBackground(network, heavy)).resume(journal, 1)
             candidates = found(network, **{ifo: stream(heavy, ifo, first, last, loud, 5) for ifo in ("H1", "L1")})
-            memory.save()
+            saved.save(journal)
         return [one for one in candidates if one["snr"] > 12]
 
     (before,), (after,) = run(0, 100), run(80, 110)
     assert event_time(after) == pytest.approx(105.5) and after["far"] < before["far"]
 
 
-@pytest.mark.parametrize(("change", "cause"), [({"version": 2}, "version 2"), ({"background": 3}, "damaged")])
+@pytest.mark.parametrize(("change", "cause"), [({"version": 3}, "version 3"), ({"background": 3}, "damaged")])
 def test_an_unreadable_background_is_refused(heavy, change, cause):
     with closing(Journal(None)) as journal:
-        (memory := SavedBackground(journal, network_of(heavy), heavy)).save()
+        (saved := SavedBackground(network_of(heavy), heavy)).save(journal)
         journal.remember({KEY: wire.encode(wire.decode(journal.recall(KEY)) | change)})
         with pytest.raises(JournalError, match=cause):
-            memory.restore(1)
+            saved.resume(journal, 1)
 
 
 @pytest.mark.parametrize(

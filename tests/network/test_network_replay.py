@@ -35,16 +35,26 @@ def test_the_command_writes_candidates_injections_and_coinc_files(heavy_file, tm
     assert [path.stem for path in (tmp_path / "coincs").iterdir()] == [candidate["id"]]
 
 
-@pytest.mark.parametrize("name", ["GW150914", "GW170814", "GW190720_000836"])
-def test_a_real_event_is_the_top_candidate(data, name, tmp_path):
+@pytest.mark.parametrize(
+    ("files", "time", "ifos"),
+    [
+        ("strain/*_V2-1126259446-32.hdf5", 1126259462.426, ["H1", "L1"]),
+        ("strain/*-1186741846-32.txt.gz", 1186741861.534, ["H1", "L1", "V1"]),
+        ("long/*GW190720*", 1247616534.705, ["H1", "L1"]),
+        ("noise/*GW190630*", 1245955943.178, ["L1"]),
+    ],
+    ids=["GW150914", "GW170814", "GW190720", "GW190630"],
+)
+def test_a_real_event_is_the_top_candidate(data, files, time, ifos, tmp_path):
     from rpstream.io.banks.factor_file import write_factors
 
     factors = factors_of(
-        random_bank(300, (11, 14), (10, 12), 0.3) if "0720" in name else random_bank(100, (28, 40), (24, 33))
+        random_bank(300, (11, 14), (10, 12), 0.3) if "0720" in files else random_bank(100, (28, 40), (24, 33))
     )
     write_factors(tmp_path / "f.h5", factors.bank, factors.psd, factors.recipe, factors.groups)
-    top = real_events.candidates(data, name, tmp_path / "f.h5")[0]
-    assert abs(top["offset"]) < 0.02 and {"H1", "L1"} <= set(top["ifos"])
+    top = real_events.candidates(data.glob(files), tmp_path / "f.h5")[0]
+    assert top["time"] == pytest.approx(time, abs=0.02) and top["far"] < 1e-3
+    assert top["ifos"] == ifos
 
 
 def test_bayestar_reads_times_and_phases_that_point_at_the_source(tmp_path):

@@ -15,11 +15,14 @@ import zmq
 from support import START, event_time, json_lines, rpstream
 
 from rpstream import Subscriber
+from rpstream.coincidence.background import Tally
+from rpstream.coincidence.network import Network
 from rpstream.io.banks import read_bank
 from rpstream.io.banks.factor_file import read_factors, write_factors
 from rpstream.io.results.journal import Journal
 from rpstream.io.results.trigger_file import read_messages
 from rpstream.pipeline.loading import load_pipeline
+from rpstream.pipeline.network.saved_background import SavedBackground
 from rpstream.report.summary import Summary
 from rpstream.stream import wire
 
@@ -105,6 +108,21 @@ def with_array(fields, frames):
     return np.frombuffer(frames[fields["frame"]], fields["dtype"]) if "dtype" in fields else fields
 
 
+def test_the_background_is_migrated_whole(tmp_path):
+    factors, path = read_factors(HERE / "factors.h5"), Path(shutil.copy(HERE / "network-journal.sqlite", tmp_path))
+    with closing(Journal(path)) as journal:
+        state = wire.decode(journal.recall("background"))
+        tallies = state["background"]["pages"][1]
+        tallies["H1"]["counts"] = Tally.of(0, [7 * 9.01 - 24.5]).counts  # A lone event of SNR 9, as it was ranked.
+        journal.remember({"background": wire.encode(state)})
+    network = Network(factors, surface.IFOS, 1e-3, 8, 1, 1)
+    SavedBackground(network, factors).start_from(path)
+    np.testing.assert_equal(vars(network.background.total("H1L1")), tallies["H1L1"])
+    assert network.background.total("H1").count([9, 9.05]).tolist() == [1, 0]
+    assert network.background.total("H1").seconds == tallies["H1"]["seconds"] > 0
+    np.testing.assert_array_equal(network.detectors["L1"].noise.state()["counts"], state["rates"]["L1"])
+
+
 def resumed(folder, name, durable):
     """Run on from a released journal, whose data ended at second 20 and held one merger."""
     (folder / name).mkdir()
@@ -132,7 +150,8 @@ def test_a_daemon_and_a_network_resume_with_every_field_metric_and_route(tmp_pat
     alone, _ = resumed(folder, "daemon", "event")
     first = next(wire.decode(frames[1:]) for frames in alone if frames[0] == b"status")
     assert first["start_ns"] == (START + 20) * 10**9
-    together, candidate = resumed(folder, "network", "candidate")
-    # The slides of seconds 20 to 31 alone would last under 1,200 s.
-    assert candidate["far"] < 1 / 2000
+    together, _ = resumed(folder, "network", "candidate")
+    with closing(Journal(folder / "network" / "journal.sqlite")) as journal:
+        pages = wire.decode(journal.recall("background"))["background"]["pages"]
+    assert sum(page["H1"]["seconds"] for page in pages if page) > 34  # Only 21 of them were searched after the restart.
     assert missing("messages", surface.message_fields(alone + together)) == []

@@ -17,7 +17,7 @@ MAX_BANK_ROWS = 20_000_000
 MASSES = ("mass1", "mass2")
 ALIGNED_SPINS = ("spin1z", "spin2z")
 IN_PLANE_SPINS = ("spin1x", "spin1y", "spin2x", "spin2y")
-NUMERIC_COLUMNS = (*MASSES, *ALIGNED_SPINS, *IN_PLANE_SPINS, "f_lower")
+NUMERIC_COLUMNS = (*MASSES, *ALIGNED_SPINS, *IN_PLANE_SPINS, "f_lower", "prior_weight")
 
 _COLUMN_BY_SPELLING = {
     **{name.replace("_", ""): name for name in (*NUMERIC_COLUMNS, "approximant")},
@@ -85,6 +85,8 @@ def checked_bank(path: Path, columns: Mapping[str, NDArray], line_numbers: Seque
 def _validity(name: str, values: NDArray) -> tuple[NDArray[np.bool_], str]:
     if name in MASSES:
         return np.isfinite(values) & (values > 0), "a mass must be positive and finite"
+    if name == "prior_weight":
+        return np.isfinite(values) & (values > 0), "a weight must be positive and finite"
     if name in ALIGNED_SPINS:
         return np.abs(values) <= 1, "a spin must lie between -1 and 1"
     if name in IN_PLANE_SPINS:

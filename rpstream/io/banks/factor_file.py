@@ -53,7 +53,7 @@ def write_factors(path: Path, bank: Bank, psd: Psd, recipe: Recipe, groups: Iter
     with atomic_path(path) as partial, h5py.File(partial, "w") as file:
         stamp_version(file, FORMAT, VERSION)
         file.attrs.update(recipe=json.dumps(asdict(recipe)), psd_origin=Path(psd.origin).name)
-        columns = bank.columns() | {"approximant": bank.approximant.astype(bytes)}
+        columns = bank.stored_columns() | {"approximant": bank.approximant.astype(bytes)}
         fixed = {f"bank/{name}": column for name, column in columns.items()}
         for name, values in (fixed | {"psd/frequencies": psd.frequencies, "psd/values": psd.values}).items():
             file.create_dataset(name, data=values, fletcher32=True)
@@ -79,6 +79,8 @@ def read_factors(path: Path) -> Factors:
         columns = {
             name: _read(path, file, f"bank/{name}", "f8") for name in Bank.of(1, 1).columns() if name != "approximant"
         }
+        if "bank/prior_weight" in file:
+            columns["prior_weight"] = _read(path, file, "bank/prior_weight", "f8")
         bank = checked_bank(path, columns | {"approximant": _read(path, file, "bank/approximant", "U")})
         spectrum = [_read(path, file, f"psd/{name}", "f8") for name in ("frequencies", "values")]
         psd = Psd(spectrum[0], spectrum[1], str(file.attrs["psd_origin"]))

@@ -35,7 +35,7 @@ def read_hdf_bank(path: Path) -> Bank:
 
 def write_bank(path: Path, bank: Bank, attrs: Mapping[str, object]) -> None:
     """Write a file that PyCBC also reads. `attrs` become root attributes, but for those that are None."""
-    columns = bank.columns()
+    columns = bank.stored_columns()
     names = columns.pop("approximant")
     if (names != "").any():
         columns["approximant"] = names.astype(h5py.string_dtype())

@@ -24,8 +24,8 @@ class Journal:
     """Stores messages as their wire frames. Without a path it lasts only as long as this object."""
 
     def __init__(self, path: Path | None) -> None:
-        self._name = path or "the temporary journal"
-        with self._reporting("cannot open the journal"):
+        self.name = path or "the temporary journal"
+        with self.reporting("cannot open the journal"):
             self._database = sqlite3.connect(path or "", timeout=2)
             try:
                 self._prepare()
@@ -36,7 +36,7 @@ class Journal:
 
     def latest(self, topic: str) -> int:
         """The number of the topic's last message; they count from 1."""
-        with self._reporting("cannot read the journal"):
+        with self.reporting("cannot read the journal"):
             query = "SELECT coalesce(max(sequence), 0) FROM messages WHERE topic = ?"
             sequence = self._database.execute(query, [topic]).fetchone()[0]
             if not isinstance(sequence, int) or not 0 <= sequence < 2**62:
@@ -45,21 +45,21 @@ class Journal:
 
     def append(self, topic: str, sequence: int, frames: list[Any]) -> None:
         """Returns once the message is on disk."""
-        with self._reporting("cannot write the journal"), self._database:
+        with self.reporting("cannot write the journal"), self._database:
             self._database.execute("INSERT INTO messages VALUES (?, ?, ?)", [topic, sequence, _packed(frames)])
 
     def after(self, topic: str, sequence: int, limit: int) -> list[Frames]:
         query = "SELECT frames FROM messages WHERE topic = ? AND sequence > ? ORDER BY sequence LIMIT ?"
-        with self._reporting("cannot read the journal"):
+        with self.reporting("cannot read the journal"):
             return [_unpacked(blob) for (blob,) in self._database.execute(query, [topic, sequence, limit])]
 
     def remember(self, values: Mapping[str, list[Any]]) -> None:
-        with self._reporting("cannot write the journal"), self._database:
+        with self.reporting("cannot write the journal"), self._database:
             rows = [(key, _packed(frames)) for key, frames in values.items()]
             self._database.executemany("INSERT OR REPLACE INTO state VALUES (?, ?)", rows)
 
     def recall(self, key: str) -> Frames:
-        with self._reporting("cannot read the journal"):
+        with self.reporting("cannot read the journal"):
             row = self._database.execute("SELECT frames FROM state WHERE key = ?", [key]).fetchone()
             return _unpacked(row[0]) if row else []
 
@@ -82,16 +82,16 @@ class Journal:
             )
             self.remember({"id": [uuid.uuid4().hex.encode()]})
         elif application != APPLICATION_ID:
-            raise JournalError(f"{self._name}: it is not an rpstream journal")
+            raise JournalError(f"{self.name}: it is not an rpstream journal")
         elif version != VERSION:
-            raise JournalError(f"{self._name}: its format is version {version}, but this release reads {VERSION}")
+            raise JournalError(f"{self.name}: its format is version {version}, but this release reads {VERSION}")
 
     @contextmanager
-    def _reporting(self, failure: str) -> Iterator[None]:
+    def reporting(self, failure: str) -> Iterator[None]:
         try:
             yield
-        except (sqlite3.Error, ValueError, TypeError, IndexError) as error:
-            raise JournalError(f"{self._name}: {failure}: {' '.join(str(error).split())}") from error
+        except (sqlite3.Error, ValueError, TypeError, LookupError, AttributeError) as error:
+            raise JournalError(f"{self.name}: {failure}: {' '.join(str(error).split())}") from error
 
 
 def _packed(frames: list[Any]) -> bytes:

@@ -50,8 +50,9 @@ class LiveNetwork:
         directory = output.directory or Path(f"rpstream-{NETWORK}")
         journal = open_journal(directory, stack)
         self._records = Records(directory, journal, self._factors, NETWORK, output.roll)
-        self._saved = SavedBackground(journal, self._network, self._factors)
-        self._saved.restore(window)
+        self._journal, self._saved = journal, SavedBackground(self._network, self._factors)
+        if not self._saved.resume(journal, window) and settings.coincidence.background:
+            self._saved.start_from(settings.coincidence.background)
         self._coincs = CoincFolder(directory / "coincs", self._factors)
         self._publisher = open_publisher(output, journal, stack, lossless=False, end="stopped")
         stack.callback(self._records.close, True)
@@ -159,7 +160,7 @@ class LiveNetwork:
 
     def _save(self) -> None:
         try:
-            self._saved.save()
+            self._saved.save(self._journal)
             self._alarms.pop(NETWORK, None)
         except JournalError as error:
             self._alarms[NETWORK] = f"the background was not saved: {error}"

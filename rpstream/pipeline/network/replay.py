@@ -8,6 +8,7 @@ from rpstream.factors.model import Factors
 from rpstream.messages import Candidate, DetectorMessage
 from rpstream.noise.spans import FOR_EVER
 from rpstream.pipeline.network.coinc_folder import CoincFolder
+from rpstream.pipeline.network.saved_background import SavedBackground
 from rpstream.pipeline.settings import Coincidence, Settings
 
 Streams = Mapping[str, Iterator[DetectorMessage]]
@@ -20,17 +21,23 @@ def replay_network(
     streams: Streams,
     coincs: Path | None = None,
     paced: bool = False,
+    save_background: Path | None = None,
 ) -> Generator[DetectorMessage | Candidate]:
     """Every detector's messages, and the candidates. Their coinc files go into the folder `coincs`."""
     window = settings.emitter.cluster_window
     # Unless it is paced, nobody is waiting, so the whole window is seen before a candidate is named.
     hold = settings.emitter.hold if paced else window
     network = Network(factors, streams, coincidence.max_far, coincidence.loud_snr, window, hold)
+    saved = SavedBackground(network, factors)
+    if coincidence.background:
+        saved.start_from(coincidence.background)
     folder = coincs and CoincFolder(coincs, factors)
     for message in with_candidates(network, streams):
         if folder and message["type"] == "candidate":
             folder.write(message, network.psds)
         yield message
+    if save_background:
+        saved.export(save_background)
 
 
 def with_candidates(network: Network, streams: Streams) -> Generator[DetectorMessage | Candidate]:

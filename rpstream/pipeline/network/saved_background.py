@@ -1,60 +1,99 @@
-"""What a network keeps in its journal, so that a restart loses no background and repeats no candidate."""
+"""What a network has learnt of its noise, as a record in a journal."""
 
-import hashlib
 import logging
-from typing import cast
+from contextlib import closing
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 
+from rpstream.coincidence.background import LEVELS, Tally
 from rpstream.coincidence.network import Network
+from rpstream.errors import InputError
 from rpstream.factors.model import Factors
+from rpstream.io.atomic import atomic_path
 from rpstream.io.results.journal import Journal, JournalError
 from rpstream.messages import Candidate, merger_ns
-from rpstream.pipeline.records import recall
+from rpstream.pipeline.records import JOURNAL, recall
 from rpstream.stream import wire
 
 log = logging.getLogger(__name__)
 
-KEY, VERSION = "background", 1
+KEY, VERSION = "background", 2
 
 
 class SavedBackground:
-    def __init__(self, journal: Journal, network: Network, factors: Factors) -> None:
-        self._journal, self._network = journal, network
-        bank = factors.bank
-        columns = bank.mass1, bank.mass2, bank.spin1z, bank.spin2z, bank.f_lower, [factors.recipe.f_high]
-        self._bank = hashlib.sha256(np.concatenate(columns).tobytes()).hexdigest()
+    def __init__(self, network: Network, factors: Factors) -> None:
+        self._network, self._bank = network, factors.fingerprint
 
-    def save(self) -> None:
+    def save(self, journal: Journal) -> None:
         network = self._network
         state = {
             "version": VERSION,
             "bank": self._bank,
             "time_ns": network.done_ns,
             "background": network.background.state(),
-            "rates": {ifo: detector.rates.counts for ifo, detector in network.detectors.items()},
+            "noise": {ifo: detector.noise.state() for ifo, detector in network.detectors.items()},
         }
-        self._journal.remember({KEY: wire.encode(state)})
+        journal.remember({KEY: wire.encode(state)})
 
-    def restore(self, window: float) -> None:
-        """Data up to `window` seconds after the last candidate are not looked at again."""
-        network, journal = self._network, self._journal
-        state = recall(journal, KEY)
-        if state and state.get("version") != VERSION:
-            raise JournalError(
-                f"the journal's background is version {state.get('version')}; this release reads {VERSION}"
-            )
-        try:
+    def export(self, path: Path) -> None:
+        """As a journal with nothing else in it."""
+        with atomic_path(path) as partial, closing(Journal(partial)) as journal:
+            self.save(journal)
+
+    def start_from(self, path: Path) -> None:
+        """The background of another run: its directory, its journal or an export."""
+        file = path / JOURNAL if path.is_dir() else path
+        if not file.is_file() or not file.stat().st_size:
+            raise InputError(f"{file}: no saved background: the file is missing or empty")
+        with closing(Journal(file)) as journal:
+            state = _current(journal)
+            if state.get("bank") != self._bank:
+                raise InputError(
+                    f"{file}: "
+                    + ("its background is that of another bank" if state else "it holds no network's background")
+                )
+            self._adopt(state, journal)
+
+    def resume(self, journal: Journal, window: float) -> bool:
+        """Returns whether it had a background. Data up to `window` seconds after the last candidate are done."""
+        state = _current(journal)
+        with journal.reporting("the journal's background or last candidate is damaged"):
             reached = [state["time_ns"]] if state.get("time_ns") else []
             for frames in journal.after("candidate", journal.latest("candidate") - 1, 1):
                 last = cast(Candidate, wire.decode(frames))
                 reached.append(merger_ns(last) + round((window - last["lead"]) * 1e9))
-            network.done_ns = max(reached, default=None)
-            if state.get("bank") == self._bank:
-                network.background.restore(state["background"])
-                for ifo in network.detectors.keys() & state["rates"].keys():
-                    network.detectors[ifo].rates.counts[:] = state["rates"][ifo]
-            elif state:
-                log.warning("the saved background is that of another bank, so a new one is begun")
-        except (KeyError, TypeError, ValueError, AttributeError) as error:
-            raise JournalError(f"the journal's background or last candidate is damaged: {error!r}") from error
+            self._network.done_ns = max(reached, default=None)
+        if state.get("bank") == self._bank:
+            self._adopt(state, journal)
+        elif state:
+            log.warning("the saved background is that of another bank, so a new one is begun")
+        return state.get("bank") == self._bank
+
+    def _adopt(self, state: dict[str, Any], journal: Journal) -> None:
+        with journal.reporting("the background is damaged"):
+            self._network.background.restore(state["background"])
+            for ifo in self._network.detectors.keys() & state["noise"].keys():
+                self._network.detectors[ifo].noise.restore(state["noise"][ifo])
+
+
+def _current(journal: Journal) -> dict[str, Any]:
+    state = recall(journal, KEY)
+    if state.get("version") == 1:
+        with journal.reporting("the background is damaged"):
+            return _from_version_1(state)
+    if state and state.get("version") != VERSION:
+        raise JournalError(
+            f"{journal.name}: its background is version {state.get('version')}; this release reads up to {VERSION}"
+        )
+    return state
+
+
+def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Pairs are on the same scale. Lone events were tallied by ρ²/2 up to 7, and then by 7ρ - 24.5."""
+    ranks = np.where(LEVELS < 24.5, np.sqrt(2 * np.maximum(LEVELS, 0)), LEVELS / 7 + 3.5)
+    for page in state["background"]["pages"]:
+        for ifo in page.keys() & state["rates"].keys():
+            page[ifo] = vars(Tally.of(page[ifo]["seconds"], np.repeat(ranks, np.minimum(page[ifo]["counts"], 10**4))))
+    return state | {"noise": {ifo: {"counts": counts} for ifo, counts in state["rates"].items()}}

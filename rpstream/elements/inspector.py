@@ -1,0 +1,74 @@
+"""The inspector: describes the noise around each stride, for the signal tests."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from rpstream.elements.buffers import DELAY, NewFilter, Surroundings, Whitened, WhitenedHistory
+from rpstream.noise.conditioning import RATE
+from rpstream.ranking.glitch_shapes import Fitted
+from rpstream.ranking.glitch_test import MOST_GLITCHES, glitch_columns
+from rpstream.ranking.levels import PAST, STEP, window_levels
+from rpstream.ranking.signal_tests import CONTEXT, SignalTests
+from rpstream.stream.element import Buffer, Element
+
+_MEMORY, _USUAL_SNR = 6.0, 30.0  # A glitch matters for this many seconds, and a louder one for longer.
+
+
+@dataclass
+class Inspector(Element):
+    _tests: SignalTests = field(init=False, repr=False)
+    _samples: NDArray[np.float32] = field(init=False, repr=False)
+    _glitches: list[tuple[float, Fitted]] = field(default_factory=list, init=False, repr=False)  # with their samples
+
+    def process(self, buffer: Buffer) -> Iterator[Buffer]:
+        match buffer:
+            case NewFilter():
+                self._tests = buffer.tests
+                return
+            case WhitenedHistory():
+                self._samples = np.pad(buffer.samples, (PAST + DELAY, 0))[-PAST - DELAY :]
+                self._levels = np.empty((0, 0), np.float32)
+            case Whitened():
+                yield self._inspect(buffer)
+        yield buffer
+
+    def _inspect(self, stride: Whitened) -> Surroundings:
+        tests, length = self._tests, len(stride.samples)
+        samples = np.concatenate([self._samples, stride.samples])
+        self._samples, stop = samples[length:], stride.start + length
+        spectrum = fft.rfft(samples[-CONTEXT - length :], tests.duration * RATE)
+        gains = tests.band_gains(stride.gains)
+        self._find_glitches(spectrum * gains.min(), stride.start - CONTEXT, stop)
+        self._extend_levels(samples, spectrum, length)
+        filled = np.count_nonzero(samples.reshape(-1, STEP), axis=1).astype(np.float32) / STEP
+        loudest = sorted(self._glitches, key=lambda one: -one[1].snr)[:MOST_GLITCHES]
+        origin = stride.start - DELAY
+        times = np.array([(sample - origin) / RATE for sample, _ in loudest])
+        return Surroundings(
+            **stride.stamp,
+            levels=window_levels(self._levels * gains[:, None] ** 2, filled),
+            degrees_of_freedom=tests.meter.degrees_of_freedom.astype(np.float32),
+            glitches=glitch_columns([fit for _, fit in loudest], times, tests.duration, tests.power) if loudest else {},
+        )
+
+    def _find_glitches(self, spectrum: NDArray[np.complex64], start: int, stop: int) -> None:
+        """Those near the start of the window were seen whole by the last one."""
+        edge = start + CONTEXT // 2
+        self._glitches = [
+            (sample, fit)
+            for sample, fit in self._glitches
+            if stop - RATE * (_MEMORY * max(1, fit.snr / _USUAL_SNR) + self._tests.duration) < sample < edge
+        ]
+        fits = self._tests.shapes.find(spectrum) if self._tests.shapes else ()
+        self._glitches += [(sample, fit) for fit in fits if (sample := start + fit.seconds * RATE) >= edge]
+
+    def _extend_levels(self, samples: NDArray[np.float32], spectrum: NDArray[np.complex64], length: int) -> None:
+        if not self._levels.size or length >= PAST:
+            self._levels = self._tests.levels_of(samples)
+            return
+        renewed = self._tests.meter.levels(spectrum)[:, CONTEXT // 2 // STEP : (CONTEXT + length) // STEP]
+        self._levels = np.hstack([self._levels[:, length // STEP : -(CONTEXT // 2 // STEP)], renewed])
