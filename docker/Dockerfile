@@ -1,10 +1,17 @@
 # From the top of the repository: docker build -f docker/Dockerfile -t rpstream .
-FROM python:3.11-bookworm AS build
+# The base may be any Debian 12 or later: --build-arg BASE=localhost/debian
+ARG BASE=debian:bookworm-slim
+
+FROM $BASE AS runtime
+RUN apt-get update && apt-get install -y --no-install-recommends python3 && rm -rf /var/lib/apt/lists/*
+
+FROM runtime AS build
+RUN apt-get update && apt-get install -y --no-install-recommends python3-venv python3-dev gcc ca-certificates
 COPY pyproject.toml README.md LICENSE /source/
 COPY rpstream /source/rpstream
-RUN python -m venv /opt/rpstream && /opt/rpstream/bin/pip install --no-cache-dir /source
+RUN python3 -m venv /opt/rpstream && /opt/rpstream/bin/pip install --no-cache-dir /source
 
-FROM python:3.11-slim-bookworm
+FROM runtime
 COPY --from=build /opt/rpstream /opt/rpstream
 COPY docker/pipeline.toml docker/cluster.toml /etc/rpstream/
 RUN useradd --create-home --uid 10001 rpstream && install -d -o rpstream /data

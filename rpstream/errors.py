@@ -7,3 +7,7 @@ class RpstreamError(Exception):
 
 class InputError(RpstreamError):
     """A file or setting cannot be used. The message names the file, the field and the cause."""
+
+
+class BusyError(InputError):
+    """Another process holds a directory or a socket. It may be about to let go."""

@@ -1,8 +1,11 @@
 """A daemon in another process, with frames written and messages read from this one."""
 
+import re
 import signal
 import subprocess
 import time
+import urllib.error
+import urllib.request
 
 import harness
 from harness import CHANNEL
@@ -12,6 +15,16 @@ from rpstream import Subscriber
 from rpstream.pipeline.player import write_frame
 
 PATIENCE = 120  # Seconds after which a test gives up. None of them is timed.
+
+
+def get(log, route):
+    """From the address that a search has logged."""
+    address = re.findall(r"http://[\d.:]+", log.read_text())[-1]
+    try:
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(address + route) as reply:
+            return reply.status, reply.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
 
 
 class Live:
@@ -68,6 +81,9 @@ class Live:
         self.process.send_signal(signal.SIGTERM)
         self.until(lambda message: message["type"] == "end")
         return self.process.wait(PATIENCE)
+
+    def get(self, route):
+        return get(self.log, route)
 
     def of(self, kind):
         return [message for message in self.messages if message["type"] == kind]

@@ -141,3 +141,25 @@ def test_it_resumes_and_outlives_its_server(offline, tmp_path):
         with mock_server(tmp_path, port):
             read_until(lambda last: isinstance(last, Strain))
     assert all(stop_of(one) == following.start for one, following in pairwise(seen))
+
+
+@pytest.mark.parametrize(("fault", "reason"), [("silent", "missing block"), ("far behind", "fell behind")])
+def test_a_stream_from_a_start_is_left_for_the_present(monkeypatch, fault, reason):
+    def blocks(url, channel, vectors, start):
+        if start is None:
+            yield block(500)
+        else:
+            yield block(0)
+            clock[0] += 500 * (fault == "far behind")
+            yield block(1)
+        finishing.wait()
+
+    clock, finishing, seen = [NOW], Event(), []
+    monkeypatch.setattr(arrakis_source, "gps_now", lambda: clock[0])
+    monkeypatch.setattr(arrakis_feed, "stream_blocks", blocks)
+    for buffer in source(timeout=0.2 if fault == "silent" else 600).buffers(finishing):
+        if isinstance(buffer, Gap | Strain):
+            seen.append(buffer)
+            if stop_of(buffer) == (NOW + 501) * 2048:
+                finishing.set()
+    assert (seen[-2].reason, seen[-2].stop) == (reason, (NOW + 500) * 2048)

@@ -11,7 +11,7 @@ from rpstream.cli.printing import EVENT_HEADINGS, event_cells, summary
 from rpstream.messages import Message
 
 _COLOURS = {"searching": "green", "warming": "yellow"}
-_SILENCE = 12
+_SILENCE = 5  # A search says something every second, or every stride.
 
 
 class Dashboard:
@@ -21,11 +21,13 @@ class Dashboard:
         self._events: deque[list[Text]] = deque(maxlen=12)
         self._candidates: deque[Text] = deque(maxlen=5)
         self._heard: float | None = None
+        self._stride = 0.0
 
     def add(self, message: Message) -> None:
         self._heard = time.monotonic()
         match message["type"]:
             case "status":
+                self._stride = min(max(self._stride, (message["stop_ns"] - message["start_ns"]) / 1e9), 8)
                 colour = "red" if message["alarms"] else _COLOURS.get(message["state"], "red")
                 self._statuses[message["ifo"]] = Text(summary(message).removeprefix("status "), colour)
             case "event":
@@ -39,10 +41,12 @@ class Dashboard:
 
     def __rich__(self) -> Group:
         heading = Text(f"rpstream at {self._endpoint}", "bold")
+        statuses = list(self._statuses.values())
         if self._heard is None:
             heading.append("  waiting for a first message", "yellow")
-        elif (silence := time.monotonic() - self._heard) > _SILENCE:
+        elif (silence := time.monotonic() - self._heard) > _SILENCE + self._stride:
             heading.append(f"  silent for {silence:.0f} s", "red")
+            statuses = [Text(f"last heard: {status.plain}", "red") for status in statuses]
         table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0))
         for name in EVENT_HEADINGS:
             table.add_column(
@@ -51,4 +55,4 @@ class Dashboard:
             )
         for cells in list(self._events):
             table.add_row(*cells)
-        return Group(heading, *list(self._statuses.values()), Text(), *list(self._candidates), table)
+        return Group(heading, *statuses, Text(), *list(self._candidates), table)

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import click
 
+from rpstream import logs
 from rpstream.cli import options
 from rpstream.cli.run import stop_on_signals
 
@@ -10,12 +11,14 @@ from rpstream.cli.run import stop_on_signals
 @click.argument("endpoint")
 @click.option("--number", type=click.IntRange(1, 64), metavar="N", default=1, help="Which remote lane.  [default: 1]")
 @options.security
-def command(endpoint: str, number: int, keys: Path | None, allow_insecure: bool | None) -> None:
+@options.log_json
+def command(endpoint: str, number: int, keys: Path | None, allow_insecure: bool | None, log_json: bool) -> None:
     """Search a share of the bank for a daemon on another host.
 
     ENDPOINT is that host and the port of its `remote.listen` key. The lane needs no other file than its keys.
     """
     stopping = stop_on_signals()
+    logs.configure(logs.Style(logs.style().level, f"lane {number}", log_json))
 
     from rpstream.pipeline.remote import RemoteLane, lane_endpoint
     from rpstream.stream.link import serve

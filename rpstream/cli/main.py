@@ -4,11 +4,11 @@ import logging
 import os
 import sys
 import traceback
-from contextlib import suppress
 from importlib import import_module
 
 import click
 
+from rpstream import logs
 from rpstream.errors import RpstreamError
 
 COMMANDS = (
@@ -24,6 +24,7 @@ COMMANDS = (
     "report",
     "study",
     "keys",
+    "rewind",
 )
 
 
@@ -40,15 +41,7 @@ class _Commands(click.Group):
 @click.option("--debug", is_flag=True, help="Log more, and show tracebacks.")
 def rpstream(debug: bool) -> None:
     """Find merging neutron stars and black holes in detector strain as it arrives."""
-    logging.getLogger("rpstream").setLevel(logging.DEBUG if debug else logging.INFO)
-
-
-class _StandardError(logging.Handler):
-    """Looks the stream up each time, as progress bars swap it."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        with suppress(OSError):  # A full disk under the log must not stop a search.
-            print(f"rpstream: {self.format(record)}", file=sys.stderr, flush=True)
+    logs.configure(logs.Style(logging.DEBUG if debug else logging.INFO))
 
 
 def main() -> None:
@@ -56,8 +49,6 @@ def main() -> None:
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     log = logging.getLogger("rpstream")
-    log.addHandler(_StandardError())
-    log.propagate = False
     try:
         rpstream.main(prog_name="rpstream", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
@@ -75,5 +66,8 @@ def main() -> None:
 
 def _fail(message: str, status: int) -> None:
     printable = "".join(character if character.isprintable() else " " for character in message)
-    print(f"rpstream: error: {printable}", file=sys.stderr)
+    if logs.style().as_json:
+        logging.getLogger("rpstream").error("%s", printable)
+    else:
+        print(f"rpstream: error: {printable}", file=sys.stderr)
     sys.exit(status)

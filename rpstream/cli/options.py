@@ -33,6 +33,7 @@ def together(*options: Callable) -> Callable:
 
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
+log_json = click.option("--log-json", is_flag=True, help="Write the log, on standard error, as one JSON object a line.")
 seed = click.option(
     "--seed", type=click.IntRange(0, 2**32 - 1), metavar="N", default=0, help="Seed of the random numbers."
 )

@@ -1,3 +1,5 @@
+import logging
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from itertools import chain
@@ -7,11 +9,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from rpstream.cli import options, strain
+from rpstream.errors import RpstreamError
 
 if TYPE_CHECKING:
     from rpstream.factors.model import Factors
     from rpstream.messages import Message, Sensitivity
     from rpstream.pipeline.settings import Settings
+
+log = logging.getLogger(__name__)
 
 
 @click.command("replay")
@@ -113,6 +118,7 @@ def command(
             update(max(listing.searched.values()))
     if not as_json:
         listing.print(len(factors.bank))
+    listing.require_searched()
 
 
 class _Listing:
@@ -120,6 +126,7 @@ class _Listing:
 
     def __init__(self, ifos: list[str], as_json: bool) -> None:
         self.searched = dict.fromkeys(ifos, 0.0)
+        self._gaps = {ifo: Counter[str]() for ifo in ifos}
         self._as_json = as_json
         self._events: list[tuple[float, list[str]]] = []
         self._candidates: list[tuple[float, list[str]]] = []
@@ -130,6 +137,8 @@ class _Listing:
 
         if message["type"] == "status":
             self.searched[message["ifo"]] += sum(stop - start for start, stop in message["searched"]) / 1e9
+            for start, stop, reason in message["gaps"]:
+                self._gaps[message["ifo"]][reason] += stop - start
         if self._as_json:
             if message["type"] in ("event", "status", "candidate", "injection", "sensitivity"):
                 print_json(message)
@@ -139,6 +148,19 @@ class _Listing:
             self._candidates.append((-message["statistic"], candidate_cells(message)))
         elif message["type"] == "sensitivity":
             self._sensitivity = message
+
+    def require_searched(self) -> None:
+        """An empty search must not pass for a quiet sky."""
+        causes = [
+            f"no {ifo} strain was searched: "
+            + ", ".join(f"{ns / 1e9:.4g} s {reason}" for reason, ns in gaps.most_common())
+            for ifo, gaps in self._gaps.items()
+            if not self.searched[ifo]
+        ]
+        if not any(self.searched.values()):
+            raise RpstreamError("; ".join(causes))
+        for cause in causes:
+            log.warning("%s", cause)
 
     def print(self, templates: int) -> None:
         from rpstream.cli.printing import CANDIDATE_HEADINGS, EVENT_HEADINGS, print_table, summary

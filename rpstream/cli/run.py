@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from rpstream import logs
 from rpstream.cli import options
 
 if TYPE_CHECKING:
@@ -21,30 +22,37 @@ if TYPE_CHECKING:
 @click.option("-o", "--output", type=options.PATH, metavar="DIR", help="Journal and triggers.  [default: rpstream-IFO]")
 @click.option("--metrics", metavar="[HOST:]PORT", help="Serve /metrics and /health here.")
 @options.as_json
-def command(pipeline: Path | None, output: Path | None, as_json: bool, **values: Any) -> None:
+@options.log_json
+def command(pipeline: Path | None, output: Path | None, as_json: bool, log_json: bool, **values: Any) -> None:
     """Search live frames until SIGTERM or Ctrl-C. A restart resumes where the last run ended.
 
     A pipeline file with [detectors] tables runs a network, and reports its candidates.
     """
     stopping = stop_on_signals()
+    logs.configure(logs.Style(logs.style().level, as_json=log_json))
 
     from rpstream.cli.printing import print_json, summary
+    from rpstream.messages import NETWORK
     from rpstream.pipeline.loading import load_pipeline
+    from rpstream.pipeline.watchdog import SystemdWatchdog
 
     loaded = load_pipeline(pipeline, options.take_setting_flags(values) | {"output.directory": ("--output", output)})
+    sender = NETWORK if loaded.detectors else (loaded.shared.source.channel or "")[:2]
+    logs.configure(logs.Style(logs.style().level, sender, log_json))
     shown: dict[str, object] = {}
     messages: Generator[Message]
     with ExitStack() as stack:
+        watchdog = stack.enter_context(closing(SystemdWatchdog()))
         if loaded.detectors:
             from rpstream.pipeline.network.live import LiveNetwork
 
-            messages = LiveNetwork(loaded, stack).run(stopping)
+            messages = LiveNetwork(loaded, stack).run(stopping, watchdog.beat)
         elif loaded.coincidence.background:
             raise click.UsageError("--background needs a pipeline file with [detectors] tables.")
         else:
             from rpstream.pipeline.daemon import Daemon
 
-            messages = Daemon(loaded.shared, stack).run(stopping)
+            messages = Daemon(loaded.shared, stack).run(stopping, watchdog.beat)
         for message in stack.enter_context(closing(messages)):
             if message["type"] == "status" and not as_json:
                 # Only changes are worth a line of the log.

@@ -79,6 +79,8 @@ def describe(
         "far": significance.far,
         "far_is_limit": significance.is_limit,
         "far_is_extrapolated": significance.is_extrapolated,
+        "replaces": None,
+        "bank": factors.fingerprint,
     }
 
 

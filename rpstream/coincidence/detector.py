@@ -1,5 +1,7 @@
 """What the network keeps of one detector's messages."""
 
+from collections import deque
+
 import numpy as np
 from igwn_segments import segment, segmentlist
 
@@ -30,24 +32,39 @@ class Detector:
         self._ranking = ranking
         self._most_per_second = 500 + len(factors.bank) / 2  # Over ten times what Gaussian noise gives.
         self._variance = SnrVariance(float(ranking.gaussian_rates.sum()))
-        self._until_ns: int | None = None
+        self.until_ns: int | None = None
+        self._kept: deque[tuple[segment, Stretch]] = deque()  # each message's, for as long as a partner may come
 
-    def take(self, message: DetectorMessage, not_before_ns: int | None) -> None:
-        """Triggers from before `not_before_ns` have come too late, and their time counts as not searched."""
+    def take(self, message: DetectorMessage, not_before_ns: int) -> Stretch | None:
+        """Returns what is new. Triggers from before `not_before_ns` are too late, and their time is not searched."""
         match message["type"]:
             case "psd":
                 self.follow_up.take_psd(message)
             case "whitened":
                 self.follow_up.take_whitened(message)
-            case "triggers" if self._until_ns is None or message["stop_ns"] > self._until_ns:
-                first_ns = -FOR_EVER if not_before_ns is None else not_before_ns
-                if self._until_ns is not None and message["start_ns"] < self._until_ns:
-                    first_ns = max(first_ns, self._until_ns)  # A restarted daemon repeats itself.
-                self.fresh += self._stretch(message).within(first_ns, FOR_EVER)
-                self._until_ns = message["stop_ns"]
+            case "triggers" if self.until_ns is None or message["stop_ns"] > self.until_ns:
+                if self.until_ns is not None and message["start_ns"] < self.until_ns:
+                    not_before_ns = max(not_before_ns, self.until_ns)  # A restarted daemon repeats itself.
+                self.until_ns = message["stop_ns"]
+                if self.until_ns + STRAY_NS > not_before_ns:
+                    new = self._stretch(message).within(not_before_ns, FOR_EVER)
+                    self.fresh += new
+                    self._kept.append((segment(message["start_ns"] - STRAY_NS, self.until_ns + STRAY_NS), new))
+                    return new
+        return None
+
+    def during(self, start_ns: int, stop_ns: int) -> Stretch:
+        near = (stretch for span, stretch in self._kept if span[0] < stop_ns and start_ns < span[1])
+        return sum(near, Stretch.empty()).within(start_ns, stop_ns)
 
     def searched(self, time_ns: int) -> bool:
-        return bool(self.fresh.searched.intersects_segment(segment(time_ns - STRAY_NS, time_ns + STRAY_NS)))
+        around = segment(time_ns - STRAY_NS, time_ns + STRAY_NS)
+        return any(stretch.searched.intersects_segment(around) for _, stretch in reversed(self._kept))
+
+    def forget_before(self, time_ns: int) -> None:
+        self.follow_up.forget_before(time_ns)
+        while self._kept and self._kept[0][0][1] < time_ns:
+            self._kept.popleft()
 
     def _stretch(self, message: Triggers) -> Stretch:
         searched = segmentlist(segment(start, stop) for start, stop in message["searched"]).coalesce()

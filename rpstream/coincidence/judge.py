@@ -11,6 +11,7 @@ from rpstream.coincidence.candidates import Contender, describe
 from rpstream.coincidence.coherence import Evidence, evidence
 from rpstream.coincidence.detector import Detector
 from rpstream.coincidence.follow_up import FollowUpSeries
+from rpstream.coincidence.matching import SLIDE_NS
 from rpstream.coincidence.significance import Significance, pair_names
 from rpstream.coincidence.singles import SingleRates
 from rpstream.coincidence.statistic import Ranking
@@ -41,24 +42,17 @@ class Judge:
         self.least_lone_rank = min(self._singles.rank_at(self._ceiling), loud_snr)
         self.signals: list[int] = []  # the times of what is too good to leave in the background
 
-    def __call__(
-        self, contender: Contender, now_ns: int, latest: Callable[[], Mapping[str, Tally]]
-    ) -> Candidate | None:
+    def __call__(self, contender: Contender, latest: Callable[[], Mapping[str, Tally]]) -> Candidate | None:
         """`latest` gives the slides that are not yet in the background."""
         observing = sorted(
             {*contender.triggers, *(ifo for ifo, one in self._detectors.items() if one.searched(contender.time_ns))}
         )
         loud, is_single = contender.network("strength") >= self._loud_snr, len(contender.triggers) == 1
         verdict = self._significance(contender, observing, {}, {})
-        candidate = None
         if loud or verdict.far <= self._ceiling or (verdict.is_limit and not is_single):
             # Its own triggers are slid too, so that a first glitch cannot pass for something unheard of.
-            candidate = self._follow_up(contender, observing, {} if is_single else latest(), loud)
-        if is_single:
-            self._background.add(
-                now_ns, {ifo: Tally.of(0, [one["lone_rank"]]) for ifo, one in contender.triggers.items()}
-            )
-        return candidate
+            return self._follow_up(contender, observing, {} if is_single else latest(), loud)
+        return None
 
     def _follow_up(
         self, contender: Contender, observing: list[str], latest: Mapping[str, Tally], loud: bool
@@ -125,7 +119,7 @@ class Judge:
     def _with_fitting_triggers(self, contender: Contender) -> dict[str, Trigger]:
         members = dict(contender.triggers)
         for ifo in sorted(self._detectors.keys() - members.keys()):
-            triggers = self._detectors[ifo].fresh.triggers
+            triggers = self._detectors[ifo].during(contender.time_ns - SLIDE_NS, contender.time_ns + SLIDE_NS).triggers
             fits = triggers["template_id"] == contender.row
             for other, member in members.items():
                 window_ns = self._ranking.windows_ns(ifo, other, np.array(contender.row))

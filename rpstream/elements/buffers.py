@@ -44,6 +44,14 @@ class Veto(Buffer):
 
 
 @dataclass(frozen=True, kw_only=True)
+class SourceAlarm(Buffer):
+    """Goes to whoever runs the chain, at once, as there may be no data for it to travel with."""
+
+    alarm: str | None
+    frames_ignored: int
+
+
+@dataclass(frozen=True, kw_only=True)
 class Conditioned(Buffer):
     """A stride, or a longer gap, that is only to be remembered."""
 
@@ -79,6 +87,7 @@ class Glitches(Feedback):
 class NewFilter(Buffer):
     whitening: WhiteningFilter
     tests: SignalTests
+    valid_from: int | None  # Strain before this sample is too loud to be whitened with it.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,16 +176,17 @@ class Coverage(Buffer):
     frames_ignored: int
     last: bool = False
 
-    # The refresher fills these in, and the whitener the gates.
+    # The refresher fills these in, and the next two elements the rest.
     range_mpc: float | None = None
     drift: float = 0.0
     refreshing: bool = False
     alarms: list[str] = field(default_factory=list)
     gates: list[Span] = field(default_factory=list)
     newly_gated: list[Span] = field(default_factory=list)
+    deaf: list[Span] = field(default_factory=list)  # Not to be counted as searched, though a trigger in them stands.
 
     def __post_init__(self) -> None:
-        for spans in self.gaps, self.vetoes, self.gates, self.newly_gated:
+        for spans in self.gaps, self.vetoes, self.gates, self.newly_gated, self.deaf:
             spans[:] = map(Span._make, spans)  # The wire makes lists of them.
 
     @property

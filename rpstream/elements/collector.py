@@ -4,11 +4,11 @@ from collections import defaultdict, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from rpstream.elements.buffers import Coverage, NewFactors, Peaks, Searched, Whitened, WhitenedHistory
+from rpstream.elements.buffers import Coverage, NewFactors, Peaks, Searched, SourceAlarm, Whitened, WhitenedHistory
 from rpstream.ranking.triggers import joined, strongest
 from rpstream.stream.element import Buffer, Element
 
-FROM_WHITENER = (NewFactors, WhitenedHistory, Whitened, Coverage)
+FROM_WHITENER = (NewFactors, WhitenedHistory, Whitened, Coverage, SourceAlarm)
 """These come straight from the whitener, and so ahead of the lanes."""
 
 

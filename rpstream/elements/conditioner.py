@@ -29,7 +29,9 @@ class Conditioner(Element):
         if isinstance(buffer, Veto):
             extend(self._vetoes, Span(buffer.start, buffer.stop, buffer.flag))
             return
-        assert isinstance(buffer, Strain | Gap)
+        if not isinstance(buffer, Strain | Gap):
+            yield buffer
+            return
         if self._ifo is None:
             self._ifo, self._timeline = buffer.ifo, Timeline(buffer.start, self.stride + RATE)
             self._sent = buffer.start // self.stride * self.stride
@@ -40,7 +42,9 @@ class Conditioner(Element):
         if isinstance(buffer, Gap):
             yield from self._add_gap(buffer.stop, buffer.reason)
             return
-        self._latest, self._conditioning = buffer, self._conditioning or Conditioning(buffer.rate, self.f_low)
+        if not self._conditioning or self._conditioning.input_rate != buffer.rate:
+            self._conditioning = Conditioning(buffer.rate, self.f_low)
+        self._latest = buffer
         for span, strain in classify(buffer.samples, buffer.start, buffer.rate):
             if span.label:
                 yield from self._add_gap(span.stop, span.label)

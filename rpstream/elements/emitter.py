@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rpstream.elements import describing
-from rpstream.elements.buffers import Coverage, NewFactors, Outgoing, Searched, Whitened, WhitenedHistory
+from rpstream.elements.buffers import Coverage, NewFactors, Outgoing, Searched, SourceAlarm, Whitened, WhitenedHistory
 from rpstream.factors.model import Factors
 from rpstream.messages import (
     TriggerColumns,
@@ -46,6 +46,8 @@ class Emitter(Element):
         match buffer:
             case NewFactors():
                 self._psd, self._psd_sent = buffer, None
+            case SourceAlarm():
+                yield buffer
             case Whitened() | WhitenedHistory():
                 self._whitened.append(buffer)
             case Searched(coverage=coverage):
@@ -64,8 +66,8 @@ class Emitter(Element):
     def _data(self, coverage: Coverage) -> Iterator[Outgoing]:
         if self._psd and (self._psd_sent is None or coverage.stop >= self._psd_sent + _PSD_REPEAT):
             self._psd_sent = coverage.stop
-            yield Outgoing(message=describing.spectrum(self._psd))
-        yield from (Outgoing(message=describing.whitened_strain(one)) for one in self._whitened)
+            yield Outgoing(message=describing.spectrum(self._psd, self.factors))
+        yield from (Outgoing(message=describing.whitened_strain(one, self.factors)) for one in self._whitened)
         self._whitened = []
 
     def _enter(self, contenders: Columns, coverage: Coverage) -> None:
@@ -86,10 +88,10 @@ class Emitter(Element):
         rows = np.flatnonzero(sound)
         columns = selected(kept, rows[in_order(kept["time_ns"][rows], kept["template_id"][rows])])
         columns["flags"] = flag_bits(columns["time_ns"], coverage.gates, coverage.vetoes)
-        status = describing.status(found, start, len(rows), len(self.factors.bank))
+        status = describing.status(found, start, len(rows), self.factors)
         triggers: Triggers = {
             "type": "triggers",
-            **describing.sender(coverage),
+            **describing.sender(coverage, self.factors),
             "start_ns": status["start_ns"],
             "stop_ns": status["stop_ns"],
             "searched": status["searched"],

@@ -1,25 +1,30 @@
 """The inspector: describes the noise around each stride, for the signal tests."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from rpstream.elements.buffers import DELAY, NewFilter, Surroundings, Whitened, WhitenedHistory
+from rpstream.elements.buffers import DELAY, Coverage, NewFilter, Surroundings, Whitened, WhitenedHistory
 from rpstream.noise.conditioning import RATE
+from rpstream.noise.spans import Span, extend
+from rpstream.noise.timeline import TOO_QUIET
 from rpstream.ranking.glitch_shapes import Fitted
 from rpstream.ranking.glitch_test import MOST_GLITCHES, glitch_columns
 from rpstream.ranking.levels import PAST, STEP, window_levels
 from rpstream.ranking.signal_tests import CONTEXT, SignalTests
 from rpstream.stream.element import Buffer, Element
 
+_QUIET = 0.35  # of the expected variance
 _MEMORY, _USUAL_SNR = 6.0, 30.0  # A glitch matters for this many seconds, and a louder one for longer.
 
 
 @dataclass
 class Inspector(Element):
+    heeds_quiet: bool  # Not where the noise's level is taken on trust.
+    _quiet: list[Span] = field(default_factory=list, init=False, repr=False)
     _tests: SignalTests = field(init=False, repr=False)
     _samples: NDArray[np.float32] = field(init=False, repr=False)
     _glitches: list[tuple[float, Fitted]] = field(default_factory=list, init=False, repr=False)  # with their samples
@@ -33,7 +38,12 @@ class Inspector(Element):
                 self._samples = np.pad(buffer.samples, (PAST + DELAY, 0))[-PAST - DELAY :]
                 self._levels = np.empty((0, 0), np.float32)
             case Whitened():
-                yield self._inspect(buffer)
+                yield (around := self._inspect(buffer))
+                if self.heeds_quiet:
+                    self._note_quiet(around)
+            case Coverage():
+                self._quiet = [span for span in self._quiet if span.stop >= buffer.start]
+                buffer = replace(buffer, deaf=buffer.deaf + self._quiet)
         yield buffer
 
     def _inspect(self, stride: Whitened) -> Surroundings:
@@ -54,6 +64,13 @@ class Inspector(Element):
             degrees_of_freedom=tests.meter.degrees_of_freedom.astype(np.float32),
             glitches=glitch_columns([fit for _, fit in loudest], times, tests.duration, tests.power) if loudest else {},
         )
+
+    def _note_quiet(self, around: Surroundings) -> None:
+        """Far less noise than the filter expects means that signals have far less SNR than they should."""
+        level = around.levels[:-1, -2]
+        for step in np.flatnonzero((level[:, 0] < _QUIET) | (level[:, 2] + level[:, 3] < _QUIET)).tolist():
+            start = around.start - DELAY + step * STEP
+            extend(self._quiet, Span(start, start + STEP, TOO_QUIET))
 
     def _find_glitches(self, spectrum: NDArray[np.complex64], start: int, stop: int) -> None:
         """Those near the start of the window were seen whole by the last one."""

@@ -21,13 +21,12 @@ from rpstream.elements.buffers import (
 from rpstream.factors.fitting import Fit, fit_factors
 from rpstream.factors.model import Factors
 from rpstream.factors.projection import RandomProjection
-from rpstream.noise.conditioning import RATE
+from rpstream.noise.conditioning import RATE, Conditioning
 from rpstream.noise.estimation import SEGMENT
-from rpstream.noise.monitor import NoiseMonitor
+from rpstream.noise.monitor import Estimate, NoiseMonitor
 from rpstream.noise.psd import Psd
-from rpstream.noise.spans import complement
-from rpstream.noise.timeline import NO_PSD, Timeline
-from rpstream.noise.tracking import Halves
+from rpstream.noise.spans import Span, filled
+from rpstream.noise.timeline import NEW_LEVEL, NO_PSD, Timeline
 from rpstream.noise.whitening import WhiteningFilter
 from rpstream.ranking.signal_tests import SignalTests
 from rpstream.ranking.triggers import selected
@@ -36,7 +35,7 @@ from rpstream.stream.runner import describe
 
 log = logging.getLogger(__name__)
 
-_Refresh = tuple[Fit, SignalTests, Halves | None]
+_Refresh = tuple[Fit, SignalTests, Estimate]
 
 
 @dataclass
@@ -51,7 +50,9 @@ class Refresher(Element):
     epoch: int = 0
     projection: RandomProjection | None = None  # None for tiles
     _timeline: Timeline | None = field(default=None, init=False, repr=False)
-    _fitted: bool = field(default=False, init=False)
+    _filter: WhiteningFilter | None = field(default=None, init=False, repr=False)
+    _has_fitted: bool = field(default=False, init=False)
+    _skipped: str | None = field(default=None, init=False)  # why the last stride was not searched
     _job: Future[_Refresh] | None = field(default=None, init=False)
     _began: int | None = field(default=None, init=False)
     _failure: str | None = field(default=None, init=False)
@@ -68,7 +69,8 @@ class Refresher(Element):
                 if isinstance(buffer, Due):
                     if refresh := self._poll(buffer):
                         yield from self._switch(refresh, buffer)
-                    if self._fitted:
+                    self._skipped = NO_PSD if not self._filter else NEW_LEVEL if self.monitor.is_too_loud else None
+                    if not self._skipped:
                         buffer = Searchable(**vars(buffer), gains=self.monitor.gains)
                 yield replace(buffer, epoch=self.epoch)
             case Glitches():
@@ -77,19 +79,23 @@ class Refresher(Element):
                 self._timeline.forget_old_gaps()
             case Coverage():
                 yield self._described(buffer)
+            case _:
+                yield buffer
 
     def _poll(self, stride: Due) -> _Refresh | None:
         """The new factors, if the search is to switch to them at this stride."""
         now, conditioning = stride.start, stride.conditioning
-        if not self._fitted:
+        if self._filter and self._filter.conditioning != conditioning:
+            self._follow_rate(self._filter, conditioning)
+        if not self._filter:
             # With nothing to search with, there is no reason to go on without the fit.
-            estimate = (self.first_psd, None) if self.first_psd else self.monitor.measure(conditioning)
-            return self._fit(WhiteningFilter(conditioning, estimate[0]), estimate[1]) if estimate else None
-        rested = self._began is None or now - self._began >= self.interval * RATE
-        measured = self.monitor.measure(conditioning)
-        if measured and rested and not self._job:
-            log.info("the noise has drifted by %.1f%% of SNR; refreshing the factors", 100 * self.monitor.drift)
-            self._job, self._began = self._in_background(WhiteningFilter(conditioning, measured[0]), measured[1]), now
+            estimate = Estimate(self.first_psd) if self.first_psd else self.monitor.measure(conditioning)
+            return self._fit(WhiteningFilter(conditioning, estimate.psd), estimate) if estimate else None
+        is_free = not self._job and (self._began is None or now - self._began >= self.interval * RATE)
+        if (estimate := self.monitor.measure(conditioning)) and (is_free or estimate.is_new_level):
+            cause = "changed its level" if estimate.is_new_level else f"drifted by {self.monitor.drift:.1%} of SNR"
+            log.info("the noise has %s; refreshing the factors", cause)
+            self._job, self._began = self._in_background(WhiteningFilter(conditioning, estimate.psd), estimate), now
         if self._job is None or self._began is None:
             return None
         if not (self._job.done() if self.switch_after is None else now >= self._began + self.switch_after * RATE):
@@ -99,19 +105,28 @@ class Refresher(Element):
         self._failure = f"the refresh failed, so the old factors stay: {describe(error)}" if error else None
         return None if error else job.result()
 
-    def _in_background(self, whitening: WhiteningFilter, halves: Halves) -> Future[_Refresh]:
+    def _follow_rate(self, old: WhiteningFilter, conditioning: Conditioning) -> None:
+        """The filters' phase depends on the sample rate. The PSD serves again, unless the band has grown."""
+        log.warning(
+            "the sample rate has changed from %d to %d Hz", old.conditioning.input_rate, conditioning.input_rate
+        )
+        self.first_psd = old.psd if conditioning.f_high <= old.conditioning.f_high else None
+        self._filter = self._job = None
+        self.monitor.begin_again()
+
+    def _in_background(self, whitening: WhiteningFilter, estimate: Estimate) -> Future[_Refresh]:
         job: Future[_Refresh] = Future()
 
         def work() -> None:
             try:
-                job.set_result(self._fit(whitening, halves))
+                job.set_result(self._fit(whitening, estimate))
             except Exception as error:
                 job.set_exception(error)
 
         threading.Thread(target=work, name="refresher", daemon=True).start()
         return job
 
-    def _fit(self, whitening: WhiteningFilter, halves: Halves | None) -> _Refresh:
+    def _fit(self, whitening: WhiteningFilter, estimate: Estimate) -> _Refresh:
         def give_up_if_aborted() -> None:
             if self._aborted.is_set():
                 raise CancelledError
@@ -120,15 +135,16 @@ class Refresher(Element):
         if self.switch_after is None:  # Only a search in real time minds a pause.
             tests.is_merger.prepare()
         fit = fit_factors(self.factors, whitening, self.stride, self.lanes, give_up_if_aborted, self.projection)
-        return fit, tests, halves
+        return fit, tests, estimate
 
     def _switch(self, refresh: _Refresh, stride: Due) -> Iterator[Buffer]:
-        fit, tests, halves = refresh
-        self.epoch, self.factors, self._fitted = self.epoch + self._fitted, fit.factors, True
-        self.monitor.adopt(fit.whitening, np.concatenate([shard.members.band_power for shard in fit.shards]), halves)
+        fit, tests, estimate = refresh
+        self.epoch, self._has_fitted = self.epoch + self._has_fitted, True
+        self.factors, self._filter = fit.factors, fit.whitening
+        self.monitor.adopt(fit.whitening, np.concatenate([shard.members.band_power for shard in fit.shards]), estimate)
         log.debug("factor epoch %d: %d groups factorized anew", self.epoch, fit.refactorized)
         stamp, psd = replace(stride, epoch=self.epoch).stamp, fit.whitening.psd
-        yield NewFilter(**stamp, whitening=fit.whitening, tests=tests)
+        yield NewFilter(**stamp, whitening=fit.whitening, tests=tests, valid_from=estimate.valid_from)
         band = fit.whitening.conditioning
         yield NewFactors(
             **stamp, frequencies=psd.frequencies, values=psd.values, input_rate=band.input_rate, f_low=band.f_low
@@ -142,11 +158,9 @@ class Refresher(Element):
 
     def _described(self, coverage: Coverage) -> Coverage:
         monitor, gaps = self.monitor, coverage.gaps
-        if not self._fitted:
-            gaps = sorted(
-                gaps + [span._replace(label=NO_PSD) for span in complement(gaps, coverage.start, coverage.stop)]
-            )
-        known, self._alarms = self._alarms, [alarm for alarm in (monitor.alarm, self._failure) if alarm]
+        if self._skipped:
+            gaps = filled(gaps, [Span(coverage.start, coverage.stop, self._skipped)], coverage.start, coverage.stop)
+        known, self._alarms = self._alarms, [*monitor.alarms, *filter(None, [self._failure])]
         for alarm in sorted(set(self._alarms) - set(known)):
             log.warning("%s", alarm)
         return replace(

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from rpstream.elements.buffers import Conditioned, Coverage, Glitches, NewFilter, Searchable, Whitened, WhitenedHistory
 from rpstream.noise import gating
 from rpstream.noise.conditioning import RATE
-from rpstream.noise.spans import Span, clipped
-from rpstream.noise.timeline import Timeline
+from rpstream.noise.spans import FOR_EVER, Span, clipped
+from rpstream.noise.timeline import GATED, Timeline
 from rpstream.noise.whitening import FILTER_LENGTH
 from rpstream.ranking.triggers import FLAG_MEMORY
 from rpstream.stream.element import Buffer, Element
 
-_LONGEST_GLITCH = 16 * RATE  # Anything gated for longer is the new noise, and the PSD must follow it.
+_RECOVERY = RATE // 4  # A merger this soon after a gate has lost much of its SNR to it.
 
 
 @dataclass
@@ -25,6 +25,7 @@ class Whitener(Element):
     _timeline: Timeline = field(init=False, repr=False)
     _gater: gating.Gater = field(init=False, repr=False)
     _filter: NewFilter = field(init=False, repr=False)
+    _too_loud: list[Span] = field(default_factory=list, init=False)
     _begun: bool = field(default=False, init=False)
     _sent_until: int | None = field(default=None, init=False)
 
@@ -32,6 +33,8 @@ class Whitener(Element):
         match buffer:
             case NewFilter():
                 self._filter, self._sent_until = buffer, None
+                if buffer.valid_from is not None:
+                    self._too_loud = [Span(-FOR_EVER, buffer.valid_from)]
                 yield buffer
             case Conditioned():
                 self._remember(buffer)
@@ -39,11 +42,11 @@ class Whitener(Element):
                     yield from self._whiten(buffer)
                 else:
                     self._gater.interrupt()
-                glitches = [gate for gate in self._gater.gates if gate.stop - gate.start < _LONGEST_GLITCH]
-                yield Glitches(start=buffer.stride_start, spans=glitches)
+                yield Glitches(start=buffer.stride_start, spans=self._gater.gates)
             case Coverage():
                 gates = [gate for gate in self._gater.gates if gate.stop > buffer.start - FLAG_MEMORY]
-                yield replace(buffer, gates=gates, newly_gated=self._gater.newly_closed())
+                deaf = [Span(gate.start, gate.stop + _RECOVERY, GATED) for gate in self._gater.upheld if gate in gates]
+                yield replace(buffer, gates=gates, newly_gated=self._gater.newly_closed(), deaf=deaf)
             case _:
                 yield buffer
 
@@ -69,7 +72,7 @@ class Whitener(Element):
 
     def _whitened(self, start: int, stop: int) -> NDArray[np.float64]:
         whitened = self._filter.whitening.apply(self._timeline.samples(start - FILTER_LENGTH, stop))
-        return _zeroed(whitened, start, self._timeline.gaps(start, stop))
+        return _zeroed(whitened, start, self._timeline.gaps(start, stop) + self._too_loud)
 
     def _gated(self, whitened: NDArray[np.float64], start: int) -> NDArray[np.float32]:
         # White noise needs no taper: a sharp edge in it makes no transient.

@@ -25,6 +25,7 @@ class Envelope(TypedDict):
 class Sender(TypedDict):
     ifo: str
     factor_epoch: int
+    bank: str
 
 
 class Timed(TypedDict):
@@ -93,6 +94,14 @@ class LostLane(TypedDict):
     chirp_masses: list[list[float]]
 
 
+class Member(TypedDict):
+    """A detector as its network sees it."""
+
+    state: State
+    lag: float | None
+    behind: float | None
+
+
 class Status(Reported):
     type: Literal["status"]
     state: State
@@ -110,6 +119,8 @@ class Status(Reported):
     alarms: list[str]
     messages_dropped: NotRequired[int]
     observing: NotRequired[list[str]]
+    detectors: NotRequired[dict[str, Member]]
+    background_seconds: NotRequired[dict[str, float]]
 
 
 class Spectrum(Sender):
@@ -152,6 +163,8 @@ class Candidate(Timed, Template):
     far: float
     far_is_limit: bool
     far_is_extrapolated: bool
+    replaces: str | None
+    bank: str
     single_detector: bool
     flags: list[str]
     detectors: dict[str, Sighting]

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 
-from rpstream.messages import NETWORK, State, Status
+from rpstream.messages import NETWORK, Sender, State, Status
 
 
-def blank_status(ifo: str, epoch: int, state: State, start_ns: int, stop_ns: int) -> Status:
+def blank_status(sender: Sender, state: State, start_ns: int, stop_ns: int) -> Status:
     return {
         "type": "status",
-        "ifo": ifo,
-        "factor_epoch": epoch,
+        **sender,
         "state": state,
         "start_ns": start_ns,
         "stop_ns": stop_ns,
@@ -44,13 +43,12 @@ def heartbeat(last: Status, state: State) -> Status:
     }
 
 
-def network_status(present: Sequence[Status], observing: list[str], start_ns: int, stop_ns: int) -> Status:
+def network_status(bank: str, present: Sequence[Status], observing: list[str]) -> Status:
     """It has a detector's fields, so that whatever watches a daemon can watch a network."""
-    epoch = max((one["factor_epoch"] for one in present), default=0)
+    sender = Sender(ifo=NETWORK, factor_epoch=max((one["factor_epoch"] for one in present), default=0), bank=bank)
     return {
-        **blank_status(NETWORK, epoch, "searching" if observing else "waiting", start_ns, stop_ns),
+        **blank_status(sender, "searching" if observing else "waiting", 0, 0),
         "observing": observing,
-        "searched": [[start_ns, stop_ns]] if observing and start_ns < stop_ns else [],
         "drift": max((one["drift"] for one in present), default=0.0),
         "refreshing": any(one["refreshing"] for one in present),
         "blind_share": max((one["blind_share"] for one in present), default=0.0),

@@ -36,6 +36,9 @@ class DriftMeter:
         self._band_variance = _BINS_PER_DEGREE_OF_FREEDOM * self._band_means.power(2).sum(axis=1)
         shares = band_power * (self._band_variance > 0)
         self._shares = shares / shares.sum(axis=1, keepdims=True)
+        self._bins = [bins[bands == band] for band in range(len(BAND_EDGES) - 1)]
+        self.usual_shares = self._shares.mean(axis=0)
+        self.band_scatter = np.sqrt(self._band_variance)  # of one segment's level
         # This estimate is kept for good, and may have been unlucky, so twice its expected scatter is allowed for.
         self._own_scatter = 2 * self._scatter(halves) if halves else 0.0
 
@@ -51,6 +54,14 @@ class DriftMeter:
         """The whitened power of one segment in each band, where one is expected."""
         return self._band_means @ (periodogram / self._expected)
 
+    def median_levels(self, periodogram: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The same from the middle bin of each band, which a line or a slow chirp does not move."""
+        ratios = periodogram / self._expected
+        return np.array([np.median(ratios[bins]) / np.log(2) if len(bins) else 1 for bins in self._bins])
+
+    def psd_levels(self, psd: Psd) -> NDArray[np.float64]:
+        return self.band_levels(levelled(self._conditioning, psd))
+
     def gains(self, levels: NDArray[np.float64]) -> NDArray[np.float32]:
         """What restores each group's SNR to unit variance, from the (segment, band) `band_levels`.
 
@@ -58,7 +69,7 @@ class DriftMeter:
         """
         variance = np.ones(len(self._shares))
         levels = levels.reshape(-1, len(BAND_EDGES) - 1)
-        levels = levels[levels @ self._shares.mean(axis=0) > _FADED]
+        levels = levels[levels @ self.usual_shares > _FADED]
         spans = [levels, levels[-RECENT_SEGMENTS:]] if len(levels) > RECENT_SEGMENTS else [levels]
         for span in spans if len(levels) >= FEWEST_SEGMENTS else []:
             measured = self._shares @ self._robust_mean(span)

@@ -31,6 +31,7 @@ class _OpenGate:
     peak: int
     height: float = 0
     tested: bool = False
+    failed: bool = False  # any test so far
 
 
 class Gater:
@@ -46,6 +47,11 @@ class Gater:
     @property
     def gates(self) -> list[Span]:
         return self._closed + ([Span(self._open.start, self.checked)] if self._open else [])
+
+    @property
+    def upheld(self) -> list[Span]:
+        """Without an open gate that has yet to be tested."""
+        return self.gates if self._open and self._open.failed else list(self._closed)
 
     def newly_closed(self) -> list[Span]:
         gates, self._unreported = self._unreported, []
@@ -94,6 +100,7 @@ class Gater:
             if (ahead := is_merger(recent[peak - BEFORE_PEAK : peak + AFTER_PEAK])) is not None:
                 self._open, self._merges, self._spared_height = None, gate.peak + ahead, gate.height / 4
                 return
+            gate.failed = True
         calm = np.mean(recent[-_CALM_LENGTH:] ** 2) < _CALM_POWER * variance
         if calm or end - gate.last_loud >= FILTER_LENGTH:
             self._close(gate, end)

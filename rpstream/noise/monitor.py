@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,13 +9,23 @@ from numpy.typing import NDArray
 
 from rpstream.noise.conditioning import Conditioning
 from rpstream.noise.drift import DriftMeter
+from rpstream.noise.level_change import LevelChange
 from rpstream.noise.psd import Psd
-from rpstream.noise.spans import Span
+from rpstream.noise.spans import Span, clipped
 from rpstream.noise.timeline import Timeline
-from rpstream.noise.tracking import Halves, PsdTracker, segments_in
+from rpstream.noise.tracking import Halves, PsdTracker, new_segments, segments_in
 from rpstream.noise.whitening import WhiteningFilter
 
 SEGMENTS_BETWEEN_CHECKS = 8
+_WELL_MEASURED = 40  # Segments. The hasty PSD of a new level is replaced once there are this many.
+
+
+@dataclass(frozen=True)
+class Estimate:
+    psd: Psd
+    halves: Halves | None = None
+    is_new_level: bool = False
+    valid_from: int | None = None  # Strain before this sample is too loud to be whitened with it.
 
 
 @dataclass
@@ -31,55 +40,107 @@ class NoiseMonitor:
 
     drift: float = field(default=0.0, init=False)  # the share of SNR that the filter in use loses
     range_mpc: float | None = field(default=None, init=False)
-    alarm: str | None = field(default=None, init=False)
     gains: NDArray[np.float32] = field(init=False, repr=False)  # (group,) restore the SNR to unit variance
 
     def __post_init__(self) -> None:
+        self.begin_again()
+
+    def begin_again(self) -> None:
         self._tracker = PsdTracker(self.psd_duration)
         self._meter: DriftMeter | None = None
+        self._change: LevelChange | None = None
         self._halves: Halves | None = None  # of a recent estimate from a full set of segments
         self._levels: deque[NDArray[np.float64]] = deque()
-        self._unchecked = SEGMENTS_BETWEEN_CHECKS
+        self._unchecked, self._is_hasty = SEGMENTS_BETWEEN_CHECKS, False
+        self._refused: str | None = None
+        self._narrow: str | None = None
 
-    def observe(self, timeline: Timeline, since: int, glitches: Iterable[Span]) -> None:
+    @property
+    def alarms(self) -> list[str]:
+        return [alarm for alarm in (self._refused, self._narrow) if alarm]
+
+    @property
+    def is_too_loud(self) -> bool:
+        """Whether the noise has risen so far that the filter in use can find nothing."""
+        return bool(self._change and self._change.is_too_loud)
+
+    def observe(self, timeline: Timeline, since: int, glitches: list[Span]) -> None:
         """Take the segments that end after `since`, and keep the gains up with them."""
-        taken = self._tracker.update(timeline, since, glitches)
-        self._unchecked += taken
-        if taken and self._meter and self.normalize:
-            periodograms = list(self._tracker.periodograms)
-            self._levels.extend(map(self._meter.band_levels, periodograms[-taken:]))
-            while len(self._levels) > len(periodograms):
+        counted = False
+        for span, periodogram in new_segments(timeline, since):
+            levels = self._meter.band_levels(periodogram) if self._meter else None
+            if self._change and levels is not None:
+                self._change.add(span, periodogram, levels)
+            if not clipped(glitches, span.start, span.stop):
+                self._tracker.add(span, periodogram)
+                self._unchecked += 1
+                if counted := levels is not None and self.normalize:
+                    self._levels.append(levels)
+        if counted and self._meter:
+            while len(self._levels) > len(self._tracker.periodograms):
                 self._levels.popleft()
             self.gains = self._meter.gains(np.array(self._levels))
 
-    def measure(self, conditioning: Conditioning) -> tuple[Psd, Halves] | None:
-        """Now and then, a new estimate, if it is the first or the noise has drifted."""
-        if self._unchecked < SEGMENTS_BETWEEN_CHECKS or len(self._tracker.periodograms) < segments_in(self.warm_up):
+    def measure(self, conditioning: Conditioning) -> Estimate | None:
+        """Now and then, a new estimate, if it is the first or the noise has changed."""
+        if self._change and self._meter and self._change.has_settled:
+            return self._new_level(self._change, self._meter, conditioning)
+        count, is_changing = len(self._tracker.periodograms), self._change and self._change.length > 3
+        if is_changing or self._unchecked < SEGMENTS_BETWEEN_CHECKS or count < segments_in(self.warm_up):
             return None
-        self._unchecked = 0
-        psd = self._tracker.estimate(conditioning)
-        distance = psd.neutron_star_range(conditioning.f_low, conditioning.f_high)
-        self.range_mpc = distance if math.isfinite(distance) else None
-        least, most = self.range_limits
-        if not least <= distance <= most:
-            self.alarm = f"the PSD is not used: its range is outside {least:g} to {most:g} Mpc"
+        self._unchecked, is_full = 0, count == self._tracker.periodograms.maxlen
+        if not self._is_usable(psd := self._tracker.estimate(conditioning), conditioning):
             return None
-        self.alarm = None
-        if self._meter and self._halves:
+        is_due = not self._meter or (self._is_hasty and (count >= _WELL_MEASURED or is_full))
+        if self._meter and self._halves and not is_due:
             # The halves are two thirds of the work, and their scatter hardly changes while the noise is steady.
             self.drift = self._meter.snr_loss(psd, self._halves)
             if self.drift < self.drift_threshold / 2:
                 return None
         halves = self._tracker.halves(conditioning)
-        self._halves = halves if len(self._tracker.periodograms) == self._tracker.periodograms.maxlen else None
+        self._halves = halves if is_full else None
         if self._meter:
             self.drift = self._meter.snr_loss(psd, halves)
-        return (psd, halves) if not self._meter or self.drift > self.drift_threshold else None
+        return Estimate(psd, halves) if is_due or self.drift > self.drift_threshold else None
 
-    def adopt(self, whitening: WhiteningFilter, band_power: NDArray[np.float32], halves: Halves | None) -> None:
-        """Compare with this filter from now on. The arguments are those of a `DriftMeter`."""
+    def adopt(self, whitening: WhiteningFilter, band_power: NDArray[np.float32], estimate: Estimate) -> None:
+        """Compare with the filter for this estimate from now on. `band_power` is that of a `DriftMeter`."""
         band = whitening.conditioning
         self.drift, self.range_mpc = 0.0, whitening.psd.neutron_star_range(band.f_low, band.f_high)
-        self._meter, self._halves = DriftMeter(whitening, band_power, halves), None
+        self._meter, self._halves = DriftMeter(whitening, band_power, estimate.halves), None
+        self._change = LevelChange(self._meter) if self.drift_threshold < 1 else None
+        self._is_hasty = estimate.is_new_level
         self._levels = deque(map(self._meter.band_levels, self._tracker.periodograms if self.normalize else ()))
         self.gains = self._meter.gains(np.array(self._levels))
+        self._note_band(whitening.psd, band)
+
+    def _new_level(self, change: LevelChange, meter: DriftMeter, conditioning: Conditioning) -> Estimate | None:
+        tracker, valid_from = PsdTracker(self.psd_duration), change.segments[0][0].start if change.has_fallen else None
+        for segment in change.segments:
+            tracker.add(*segment)
+        change.begin_again()
+        psd = tracker.estimate(conditioning)
+        # A train of glitches or a long signal raises every segment, and leaves the robust estimate where it was.
+        if not (change.departures(meter.psd_levels(psd)).any() or valid_from is not None) or not self._is_usable(
+            psd, conditioning
+        ):
+            return None
+        self._tracker, self._halves = tracker, None
+        return Estimate(psd, tracker.halves(conditioning), True, valid_from)
+
+    def _is_usable(self, psd: Psd, conditioning: Conditioning) -> bool:
+        distance, (least, most) = psd.neutron_star_range(conditioning.f_low, conditioning.f_high), self.range_limits
+        self.range_mpc = distance if math.isfinite(distance) else None
+        is_usable = least <= distance <= most
+        self._refused = None if is_usable else f"the PSD is not used: its range is outside {least:g} to {most:g} Mpc"
+        if is_usable and not self._narrow:
+            self._note_band(psd, conditioning)
+        return is_usable
+
+    def _note_band(self, psd: Psd, conditioning: Conditioning) -> None:
+        """The outermost fifth of the band holds little SNR, and archives often filter it."""
+        low, high = psd.band or (conditioning.f_low, conditioning.f_high)
+        is_narrow = low > 1.2 * conditioning.f_low or high < 0.8 * conditioning.f_high
+        self._narrow = (
+            f"the strain has been filtered: only {low:.0f} to {high:.0f} Hz are searched" if is_narrow else None
+        )

@@ -18,6 +18,7 @@ class Psd:
     frequencies: NDArray[np.float64]
     values: NDArray[np.float64]
     origin: str = "estimated PSD"
+    band: tuple[float, float] | None = None  # Hz, if the strain was found to have data in only part of the search band
 
     def at(self, frequencies: ArrayLike) -> NDArray[np.float64]:
         """Interpolate as a power law between samples, holding the end values beyond them."""

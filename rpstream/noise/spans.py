@@ -30,6 +30,14 @@ def complement(spans: Iterable[Span], start: int, stop: int) -> list[Span]:
     return [Span(first, last) for first, last in zip(edges[::2], edges[1::2], strict=True) if first < last]
 
 
+def filled(spans: list[Span], others: Iterable[Span], start: int, stop: int) -> list[Span]:
+    """Sorted, disjoint `spans`, and the parts of `others` that they leave free, from `start` to `stop`."""
+    spans = clipped(spans, start, stop)
+    for other in clipped(others, start, stop):
+        spans = sorted(spans + [part._replace(label=other.label) for part in complement(spans, *other[:2])])
+    return spans
+
+
 def extend(spans: list[Span], span: Span) -> None:
     """Append, joining the last span if the new one continues it."""
     if spans and (spans[-1].stop, spans[-1].label) == (span.start, span.label):

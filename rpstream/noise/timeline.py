@@ -10,7 +10,8 @@ from scipy import ndimage
 from rpstream.noise.conditioning import RATE, Conditioning, FilterState
 from rpstream.noise.spans import FOR_EVER, Span, clipped, extend
 
-SETTLING, NO_PSD = "settling after a gap", "no PSD yet"
+SETTLING, NO_PSD, NEW_LEVEL = "settling after a gap", "no PSD yet", "noise level changed"
+GATED, TOO_QUIET = "gated", "too quiet"
 SETTLING_LENGTH = 2 * RATE
 
 CELL = 2
@@ -52,7 +53,7 @@ class Timeline:
         self._settled = start
 
     def add_strain(self, strain: NDArray[np.float64], conditioning: Conditioning) -> None:
-        if self._filters is None:
+        if self._filters is None or self._filters.conditioning != conditioning:
             self._filters = FilterState(conditioning)
             self._settled = self.stop + SETTLING_LENGTH
         samples = self._filters.apply(strain)

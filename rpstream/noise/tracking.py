@@ -1,15 +1,16 @@
 """A running PSD estimate, from good data only."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rpstream.noise.band import walled
 from rpstream.noise.conditioning import RATE, Conditioning
 from rpstream.noise.estimation import FREQUENCIES, HOP, SEGMENT, estimate_psd, periodogram
 from rpstream.noise.psd import Psd
-from rpstream.noise.spans import Span, clipped
+from rpstream.noise.spans import Span
 from rpstream.noise.timeline import Timeline
 from rpstream.noise.whitening import power_gain
 
@@ -21,6 +22,13 @@ def segments_in(seconds: float) -> int:
     return max(1, round(seconds * RATE - SEGMENT) // HOP + 1)
 
 
+def new_segments(timeline: Timeline, since: int) -> Iterator[tuple[Span, NDArray[np.float64]]]:
+    """The periodogram of each segment without a gap that ends after `since`."""
+    for stop in range((since // HOP + 1) * HOP, timeline.stop + 1, HOP):
+        if not timeline.gaps(stop - SEGMENT, stop):
+            yield Span(stop - SEGMENT, stop), periodogram(timeline.samples(stop - SEGMENT, stop))
+
+
 class PsdTracker:
     """Keeps the periodograms of the last `duration` seconds of good data."""
 
@@ -29,18 +37,17 @@ class PsdTracker:
         self._shelf_life = round(duration * RATE)
         self._newest: int | None = None
 
-    def update(self, timeline: Timeline, since: int, gates: Iterable[Span] = ()) -> int:
-        """Take the segments that end after `since`. Returns how many were good."""
-        taken = 0
-        for stop in range((since // HOP + 1) * HOP, timeline.stop + 1, HOP):
-            if not timeline.gaps(stop - SEGMENT, stop) and not clipped(gates, stop - SEGMENT, stop):
-                # After a long gap the detector may have changed.
-                if self._newest is not None and stop - self._newest > self._shelf_life:
-                    self.periodograms.clear()
-                self.periodograms.append(periodogram(timeline.samples(stop - SEGMENT, stop)))
-                self._newest = stop
-                taken += 1
-        return taken
+    def update(self, timeline: Timeline, since: int) -> None:
+        """Take the segments that end after `since`."""
+        for span, values in new_segments(timeline, since):
+            self.add(span, values)
+
+    def add(self, span: Span, values: NDArray[np.float64]) -> None:
+        # After a long gap the detector may have changed.
+        if self._newest is not None and span.stop - self._newest > self._shelf_life:
+            self.periodograms.clear()
+        self.periodograms.append(values)
+        self._newest = span.stop
 
     def estimate(self, conditioning: Conditioning) -> Psd:
         return _strain_psd(self._typical(conditioning), conditioning)
@@ -61,4 +68,5 @@ class PsdTracker:
 
 
 def _strain_psd(periodograms: NDArray[np.float64], conditioning: Conditioning) -> Psd:
-    return Psd(FREQUENCIES[1:], (estimate_psd(periodograms) / power_gain(conditioning))[1:])
+    psd = Psd(FREQUENCIES[1:], (estimate_psd(periodograms) / power_gain(conditioning))[1:])
+    return walled(psd, conditioning.f_low, conditioning.f_high)

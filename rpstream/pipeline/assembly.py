@@ -55,7 +55,7 @@ def assemble(
         Conditioner(round(stride * RATE), factors.f_low),
         Refresher(factors, stride, lanes, monitor, first_psd, *timing, first_epoch, projection),
         Whitener(history_needed(factors, stride), settings.whitener.gate_threshold),
-        Inspector(),
+        Inspector(noise.normalize),
     ]
     rate = settings.reconstructor.max_trigger_rate
     limit = round(max(rate, LEAST_SUMMED) * stride)

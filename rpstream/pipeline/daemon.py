@@ -3,27 +3,28 @@
 import logging
 import math
 import time
-from collections.abc import Generator
-from contextlib import ExitStack
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Generator
+from contextlib import ExitStack, closing
 from pathlib import Path
 from threading import Event
-from typing import cast
 
-from rpstream.elements.buffers import Outgoing
+from rpstream.elements.buffers import Outgoing, SourceAlarm
 from rpstream.errors import RpstreamError
 from rpstream.io.banks.factor_file import read_factors
-from rpstream.io.results.journal import Journal, JournalError
-from rpstream.messages import DetectorMessage, Status, Timed, merger_ns
+from rpstream.io.results.journal import Journal
+from rpstream.messages import DetectorMessage, Sender, Status, merger_ns
 from rpstream.messages.status import as_delivered, blank_status, heartbeat
 from rpstream.noise.spans import from_ns
 from rpstream.pipeline.assembly import assemble, configured_psd
+from rpstream.pipeline.directory import SPOOL, damage_alarm, journalled, open_journal
 from rpstream.pipeline.live_sources import checked_ifo, live_source
 from rpstream.pipeline.monitoring import Monitor
-from rpstream.pipeline.records import Records, open_journal
+from rpstream.pipeline.recent import RecentStrides
+from rpstream.pipeline.records import Records
 from rpstream.pipeline.remote import with_remote_lanes
-from rpstream.pipeline.replay import open_publisher, with_lag
+from rpstream.pipeline.replay import await_subscribers, open_publisher, with_lag
 from rpstream.pipeline.settings import Settings
-from rpstream.stream import wire
 from rpstream.stream.chain import Chain, Node
 from rpstream.times import NS_PER_SECOND
 
@@ -41,11 +42,19 @@ class Daemon:
         self._settings, output = settings, settings.output
         self.factors = read_factors(settings.factors)
         directory = output.directory or Path(f"rpstream-{self.ifo}")
-        journal = open_journal(directory, stack)
-        self._records = Records(directory, journal, self.factors, self.ifo, output.roll)
+
+        def load(journal: Journal) -> tuple[Records, list[int]]:
+            records = Records(directory, journal, self.factors, self.ifo, output)
+            return records, sorted(map(merger_ns, journalled(journal, "event")))
+
+        self._directory = directory
+        journal, (self._records, self._earlier_events) = open_journal(directory, stack, load)
         self._nodes = with_remote_lanes(self._assemble(), settings, self.factors, stack)
-        self._last_event_ns = _last_event_ns(journal)
         self._publisher = open_publisher(output, journal, stack, lossless=False, end="stopped")
+        self._recent = stack.enter_context(
+            closing(RecentStrides(directory / SPOOL, output.recent * bool(output.publish)))
+        )
+        self._publisher.recent, self._source = self._recent.after, SourceAlarm(alarm=None, frames_ignored=0)
         stack.callback(lambda: self._records.close(not self._publisher.held))
         self._monitor = Monitor(
             self.ifo, silence=settings.stride + output.late + 2 * HEARTBEAT + settings.source.timeout
@@ -56,20 +65,26 @@ class Daemon:
         resumed = "" if resume_ns is None else f", from GPS {resume_ns // NS_PER_SECOND}"
         log.info("keeping records in %s%s", directory, resumed)
         # On the wire, a status from before the first data spans 0 to 0.
-        self._status = blank_status(self.ifo, self._records.last_psd[1], "waiting", resume_ns or 0, resume_ns or 0)
+        sender = Sender(ifo=self.ifo, factor_epoch=self._records.last_psd[1], bank=self.factors.fingerprint)
+        self._status = blank_status(sender, "waiting", resume_ns or 0, resume_ns or 0)
 
-    def run(self, stopping: Event) -> Generator[DetectorMessage]:
-        """Yield each message once it is published, until `stopping` is set and the chain has drained."""
-        self._publisher.keep_waiting = lambda: not stopping.is_set()
-        self._publisher.wait_for_subscribers(self._settings.output.wait_for_subscribers)
-        with Chain(self._nodes) as chain:
+    def run(self, stopping: Event, beat: Callable[[], None]) -> Generator[DetectorMessage]:
+        """Yield each message once it is published, until `stopping` is set and the chain has drained.
+
+        `beat` is called many times a second for as long as this has not hung.
+        """
+        await_subscribers(self._publisher, self._settings.output, stopping, beat)
+        with Chain(self._nodes, self._settings.output.hung_after) as chain:
             last_data, last_status, finishing = time.monotonic(), -math.inf, False
             while not chain.ended:
                 if stopping.is_set() and not finishing:
                     finishing = True
                     chain.finish()
                 buffer, now = chain.poll(0.05), time.monotonic()
+                beat()
                 self._publisher.serve()
+                if isinstance(buffer, SourceAlarm):
+                    self._source = buffer
                 if isinstance(buffer, Outgoing) and not self._is_repeat(message := with_lag(buffer)):
                     if message["type"] == "status":
                         self._status, last_data, last_status = message, now, now
@@ -86,8 +101,11 @@ class Daemon:
         if message["type"] == "status":
             late = self._settings.output.late
             lagging = f"the search is over {late:g} s behind" if (message["lag"] or 0) > late else None
-            alarms = lagging, self._publisher.alarm, self._records.alarm
+            files = self._records.alarm, self._recent.alarm, damage_alarm(self._directory)
+            alarms = self._source.alarm, lagging, self._publisher.alarm, *files
+            message["frames_ignored"] = max(message["frames_ignored"], self._source.frames_ignored)
             message = as_delivered(message, alarms, chain.malformed + self._publisher.malformed)
+        self._recent.add(message)
         self._publisher.publish(message)
         self._monitor.observe(message)
         return message
@@ -98,9 +116,12 @@ class Daemon:
 
     def _is_repeat(self, message: DetectorMessage) -> bool:
         """A restart searches some data again, and may find an event in another template."""
-        if message["type"] != "event" or self._last_event_ns is None:
+        if message["type"] != "event":
             return False
-        return merger_ns(message) - self._last_event_ns <= self._settings.emitter.cluster_window * NS_PER_SECOND
+        window_ns, earlier = round(self._settings.emitter.cluster_window * NS_PER_SECOND), self._earlier_events
+        return bisect_left(earlier, merger_ns(message) - window_ns) < bisect_right(
+            earlier, merger_ns(message) + window_ns
+        )
 
     def _assemble(self) -> list[Node]:
         settings = self._settings
@@ -110,11 +131,3 @@ class Daemon:
         source = live_source(settings, self.factors, resume_ns)
         report_from = None if resume_ns is None else from_ns(resume_ns)
         return assemble(settings, self.factors, source, psd, first_epoch=epoch, report_from=report_from)
-
-
-def _last_event_ns(journal: Journal) -> int | None:
-    try:
-        last = journal.after("event", journal.latest("event") - 1, 1)
-        return merger_ns(cast(Timed, wire.decode(last[0]))) if last else None
-    except (wire.MalformedMessageError, KeyError, TypeError) as error:
-        raise JournalError(f"the journal's last event is damaged: {error}") from error

@@ -1,4 +1,4 @@
-"""Prometheus metrics and a health route, from the messages that a daemon publishes."""
+"""A search's health, its alarms in the log, and the routes that serve health and metrics."""
 
 import logging
 import threading
@@ -10,78 +10,54 @@ from typing import Any
 
 from prometheus_client import (
     CONTENT_TYPE_LATEST,
-    CollectorRegistry,
-    Counter,
-    Gauge,
-    ProcessCollector,
-    generate_latest,
 )
 
 from rpstream.errors import InputError
 from rpstream.io.results.json_lines import to_json
-from rpstream.messages import Message
+from rpstream.messages import Message, Sender
 from rpstream.messages.status import blank_status
+from rpstream.pipeline.metrics import Metrics
 from rpstream.stream.security import is_local_host
-from rpstream.times import NS_PER_SECOND
 
 log = logging.getLogger(__name__)
 
-_GAUGES = {
-    "lag": ("lag_seconds", "Seconds from a frame's arrival to the publication of its triggers"),
-    "range_mpc": ("range_mpc", "Sky-averaged range for a 1.4 + 1.4 binary"),
-    "drift": ("drift", "Share of SNR that the factors in use lose to the present noise"),
-    "blind_share": ("blind_share", "Share of the bank whose lanes are lost"),
-    "factor_epoch": ("factor_epoch", "Number of the factors in use"),
-    "frames_ignored": ("frames_ignored", "Frames that were old, repeated or misdated"),
-    "messages_dropped": ("messages_dropped", "Malformed or oversized messages"),
-}
-_TOTALS = {
-    "triggers": "Triggers published",
-    "triggers_dropped": "Triggers over the cap",
-    "events": "Events found",
-    "gates": "Glitches gated",
-    "searched_seconds": "Seconds of data searched",
+_WHY_BLIND = {
+    "stalled": "the search has stopped reporting",
+    "waiting": "no data are coming",
+    "warming": "there is no PSD yet",
+    "stopped": "the search has stopped",
+    "down": "the data cannot be searched",
 }
 
 
 class Monitor:
     def __init__(self, ifo: str, silence: float) -> None:
         """The daemon counts as blind if no status comes for `silence` seconds."""
-        self.registry = registry = CollectorRegistry()
-        ProcessCollector(registry=registry)
-        options: dict[str, Any] = {"namespace": "rpstream", "registry": registry}
-        self._gauges = {key: Gauge(name, text, **options) for key, (name, text) in _GAUGES.items()}
-        self._totals = {name: Counter(name, text, **options) for name, text in _TOTALS.items()}
-        self._gaps = Counter("gap_seconds", "Seconds of data not searched", ["reason"], **options)
-        self._alarms = Gauge("alarms", "Alarms now raised", **options)
-        Gauge("searching", "1 while data are being searched", **options).set_function(
-            lambda: self.health()["health"] != "blind"
-        )
-        self._silence = silence
-        self._latest = blank_status(ifo, 0, "waiting", 0, 0), time.monotonic()
+        self.metrics = Metrics(lambda: self.health()["health"] != "blind")
+        self._silence, self._last_gap = silence, ""
+        self._latest = blank_status(Sender(ifo=ifo, factor_epoch=0, bank=""), "waiting", 0, 0), time.monotonic()
 
     def observe(self, message: Message) -> None:
-        self._totals["events"].inc(message["type"] == "event")
-        if message["type"] != "status":
-            return
-        self._latest = message, time.monotonic()
-        for key, gauge in self._gauges.items():
-            gauge.set(value if isinstance(value := message.get(key), int | float) else float("nan"))
-        self._totals["triggers"].inc(message["triggers"])
-        self._totals["triggers_dropped"].inc(message["triggers_dropped"])
-        self._totals["gates"].inc(len(message["gates"]))
-        self._totals["searched_seconds"].inc(sum(stop - start for start, stop in message["searched"]) / NS_PER_SECOND)
-        for start, stop, reason in message["gaps"]:
-            self._gaps.labels(reason).inc((stop - start) / NS_PER_SECOND)
-        self._alarms.set(len(message["alarms"]))
+        self.metrics.observe(message)
+        if message["type"] == "status":
+            _log_changes(self._latest[0]["alarms"], message["alarms"])
+            self._latest = message, time.monotonic()
+            self._last_gap = (
+                message["gaps"][-1][2] if message["gaps"] else "" if message["searched"] else self._last_gap
+            )
 
     def health(self) -> dict[str, object]:
         """A quiet sky is "ok". "blind" means that a merger now would be missed."""
         status, received = self._latest
         state = status["state"] if time.monotonic() - received < self._silence else "stalled"
         health = "blind" if state != "searching" else "degraded" if status["alarms"] else "ok"
+        reasons = [*status["alarms"]]
+        if health == "blind":
+            members = (f"{ifo} is {one['state']}" for ifo, one in status.get("detectors", {}).items())
+            causes = ", ".join(members) or self._last_gap
+            reasons.insert(0, _WHY_BLIND[state] + (f": {causes}" if causes and state != "stalled" else ""))
         details = {key: status.get(key) for key in ("ifo", "alarms", "lag", "stop_ns", "gaps")}
-        return {"health": health, "state": state, **details}
+        return {"health": health, "state": state, "reasons": reasons, **details}
 
     def serve(self, address: str, allow_insecure: bool, stack: ExitStack) -> None:
         host, _, port = address.rpartition(":")
@@ -99,6 +75,15 @@ class Monitor:
         log.info("metrics and health on http://%s:%d", host, server.server_port)
 
 
+def _log_changes(before: list[str], now: list[str]) -> None:
+    """An alarm whose text after the colon changes is still the same one."""
+    was, stands = ({alarm[:4] + alarm[4:].partition(": ")[0]: alarm for alarm in alarms} for alarms in (before, now))
+    for name in stands.keys() - was.keys():
+        log.warning("alarm: %s", stands[name])
+    for name in was.keys() - stands.keys():
+        log.info("alarm cleared: %s", name)
+
+
 def _handler(monitor: Monitor) -> type[BaseHTTPRequestHandler]:
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
@@ -106,7 +91,7 @@ def _handler(monitor: Monitor) -> type[BaseHTTPRequestHandler]:
         def do_GET(self) -> None:
             route = self.path.partition("?")[0]
             if route == "/metrics":
-                self._reply(HTTPStatus.OK, CONTENT_TYPE_LATEST, generate_latest(monitor.registry))
+                self._reply(HTTPStatus.OK, CONTENT_TYPE_LATEST, monitor.metrics.page())
             elif route == "/health":
                 health = monitor.health()
                 code = HTTPStatus.OK if health["health"] == "ok" else HTTPStatus.SERVICE_UNAVAILABLE

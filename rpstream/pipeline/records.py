@@ -1,12 +1,12 @@
 """What a daemon keeps in its directory: the journal, the checkpoint and rolling trigger files."""
 
-import fcntl
 import io
 import logging
 import shutil
+from collections import Counter
 from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
@@ -15,42 +15,18 @@ import numpy as np
 from rpstream.errors import InputError
 from rpstream.factors.model import Factors
 from rpstream.io.atomic import atomic_path
-from rpstream.io.results.journal import Journal, JournalError
+from rpstream.io.results.journal import JOURNAL_RESERVE, DamagedJournalError, Journal, JournalError
 from rpstream.io.results.trigger_file import trigger_writer
-from rpstream.io.text import reading
 from rpstream.messages import Message, Spectrum
 from rpstream.noise.psd import Psd
+from rpstream.pipeline.directory import not_in_files, recall
+from rpstream.pipeline.retention import Retention
+from rpstream.pipeline.settings import Output
 from rpstream.stream import wire
+from rpstream.stream.publisher import DURABLE_TOPICS
 from rpstream.times import NS_PER_SECOND
 
 log = logging.getLogger(__name__)
-
-JOURNAL = "journal.sqlite"
-JOURNAL_RESERVE = 32 * 2**20
-"""Bytes of the disk that trigger files leave free."""
-
-
-def open_journal(directory: Path, stack: ExitStack) -> Journal:
-    """Also locks the directory against a second daemon, and clears what a crash left half-written."""
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        lock = stack.enter_context((directory / "lock").open("a"))
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise InputError(f"{directory}: another rpstream is using this directory") from None
-    except OSError as error:
-        raise InputError(f"{directory}: cannot write: {error.strerror}") from error
-    with reading(directory):
-        for partial in directory.glob("triggers/*/.*.partial"):
-            partial.unlink()
-    return stack.enter_context(closing(Journal(directory / JOURNAL)))
-
-
-def recall(journal: Journal, key: str) -> dict[str, Any]:
-    try:
-        return wire.decode(frames) if (frames := journal.recall(key)) else {}
-    except wire.MalformedMessageError as error:
-        raise JournalError(f"the journal's {key} record is damaged: {error}") from error
 
 
 def _require_sound(directory: Path, checkpoint: dict[str, Any], psd: dict[str, Any]) -> None:
@@ -62,16 +38,16 @@ def _require_sound(directory: Path, checkpoint: dict[str, Any], psd: dict[str, A
             np.isfinite(spectrum) & (spectrum > 0)
         ):
             return
-    raise JournalError(f"{directory}: the journal's checkpoint or PSD is damaged")
+    raise DamagedJournalError(f"{directory}: the journal's checkpoint or PSD is damaged")
 
 
 class Records:
     """The checkpoint is the end of the last trigger file, so a restart rewrites what a crash lost."""
 
-    def __init__(self, directory: Path, journal: Journal, factors: Factors, ifo: str, roll: int) -> None:
+    def __init__(self, directory: Path, journal: Journal, factors: Factors, ifo: str, output: Output) -> None:
         self.alarm: str | None = None
         self._directory, self._journal, self._factors, self._ifo = directory, journal, factors, ifo
-        self._roll_ns = roll * NS_PER_SECOND
+        self._roll_ns = output.roll * NS_PER_SECOND
         self._checkpoint, psd = recall(journal, "checkpoint"), recall(journal, "psd")
         _require_sound(directory, self._checkpoint, psd)
         self._psd = cast(Spectrum, psd) if psd else None
@@ -79,10 +55,15 @@ class Records:
             raise InputError(
                 f"{directory}: it holds a search of {self._checkpoint['ifo']}; give {ifo} its own --output"
             )
-        self._messages: list[Message] = []
+        if self._checkpoint.get("bank", factors.fingerprint) != factors.fingerprint:
+            log.warning("the bank has changed since the last run, so earlier template ids mean other templates")
+        self._messages: list[Message] = [*not_in_files(journal)]
+        unfiled = Counter[str](message["type"] for message in self._messages)
+        self._filed = {topic: journal.latest(topic) - unfiled[topic] for topic in DURABLE_TOPICS}
+        self._retention = Retention(directory, output.keep_days, output.keep_gb)
         self._span_ns: tuple[int, int] | None = None
         self._writer = ThreadPoolExecutor(1, "trigger files")
-        self._writing: tuple[Future[None], int] | None = None
+        self._writing: tuple[Future[None], int, list[Message]] | None = None
 
     @property
     def resume_ns(self) -> int | None:
@@ -119,23 +100,35 @@ class Records:
 
     def _roll(self) -> None:
         if self._span_ns:
-            self._writing = self._writer.submit(self._write, self._messages, *self._span_ns), self._span_ns[1]
+            self._writing = (
+                self._writer.submit(self._write, self._messages, *self._span_ns),
+                self._span_ns[1],
+                [one for one in self._messages if one["type"] in DURABLE_TOPICS],
+            )
             self._messages, self._span_ns = [self._psd] if self._psd else [], None
 
     def _collect(self, may_checkpoint: bool) -> None:
         if not self._writing:
             return
-        (job, stop_ns), self._writing = self._writing, None
+        (job, stop_ns, found), self._writing = self._writing, None
         try:
             job.result()
-            self.alarm = None
+            self.alarm = self._retention.alarm
+            for message in found:
+                self._filed[message["type"]] += 1
         except Exception as error:  # No failure to export may stop the search.
             self._raise_alarm(f"triggers were not saved: {error}")
+            self._messages[:0] = found  # They go into the next file.
         if may_checkpoint:
             self._advance(stop_ns)
 
     def _advance(self, time_ns: int) -> None:
-        self._checkpoint = {"ifo": self._ifo, "time_ns": time_ns}
+        self._checkpoint = {
+            "ifo": self._ifo,
+            "time_ns": time_ns,
+            "bank": self._factors.fingerprint,
+            "filed": self._filed,
+        }
         self._remember("checkpoint", self._checkpoint)
 
     def _remember(self, key: str, fields: Mapping[str, object]) -> None:
@@ -155,10 +148,12 @@ class Records:
         with trigger_writer(image, self._factors) as writer:
             for message in messages:
                 writer.add(message)
+        self._retention.apply(stop_ns // NS_PER_SECOND, image.tell())
         if shutil.disk_usage(self._directory).free < image.tell() + JOURNAL_RESERVE:
             raise InputError(f"{self._directory}: the disk is nearly full")
         start, stop = start_ns // NS_PER_SECOND, -(-stop_ns // NS_PER_SECOND)
         folder = self._directory / "triggers" / str(start // 100_000)
         folder.mkdir(parents=True, exist_ok=True)
-        with atomic_path(folder / f"{self._ifo}-RPSTREAM-{start}-{stop - start}.h5") as partial:
+        with atomic_path(path := folder / f"{self._ifo}-RPSTREAM-{start}-{stop - start}.h5") as partial:
             partial.write_bytes(image.getbuffer())
+        self._retention.add(path)

@@ -2,8 +2,9 @@
 
 import logging
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing
+from threading import Event
 
 from rpstream.elements.buffers import Outgoing
 from rpstream.elements.sources.archive import ArchiveSource
@@ -13,6 +14,7 @@ from rpstream.factors.model import Factors
 from rpstream.io.results.journal import Journal
 from rpstream.io.strain.archive import Archive
 from rpstream.messages import DetectorMessage
+from rpstream.noise.conditioning import Conditioning
 from rpstream.noise.psd import Psd
 from rpstream.noise.timeline import SETTLING_LENGTH
 from rpstream.pipeline.assembly import assemble, configured_psd
@@ -47,8 +49,22 @@ def replay_nodes(
     if not source.spans():
         raise InputError(f"{archive.ifo} strain: there are no data between --start and --end")
     psd = psd or configured_psd(settings, factors, archive.ifo)
-    psd = psd or source.first_psd(factors.f_low, settings.refresher.psd_duration)
+    psd = psd or _checked_first_psd(source, settings, factors)
     return assemble(settings, factors, source, psd, switch_after=SWITCH_AFTER)
+
+
+def _checked_first_psd(source: ArchiveSource, settings: Settings, factors: Factors) -> Psd:
+    psd, (least, most) = (
+        source.first_psd(factors.f_low, settings.refresher.psd_duration),
+        settings.refresher.range_limits,
+    )
+    distance = psd.neutron_star_range(factors.f_low, Conditioning(source.archive.sample_rate, factors.f_low).f_high)
+    if not least <= distance <= most:
+        raise InputError(
+            f"{source.archive.ifo} strain: its PSD gives a range of {distance:.2g} Mpc, outside {least:g} to {most:g} "
+            "(refresher.range_limits); is it scaled, filtered or free of noise?"
+        )
+    return psd
 
 
 def messages_of(nodes: list[Node], publisher: Publisher | None = None) -> Generator[DetectorMessage]:
@@ -96,6 +112,17 @@ def open_publisher(output: Output, journal: Journal, stack: ExitStack, *, lossle
     if output.publish:
         log.info("publishing on %s", publisher.endpoint)
     return publisher
+
+
+def await_subscribers(publisher: Publisher, output: Output, stopping: Event, beat: Callable[[], None]) -> None:
+    """A service that is waiting has not hung."""
+
+    def keep_waiting() -> bool:
+        beat()
+        return not stopping.is_set()
+
+    publisher.keep_waiting = keep_waiting
+    publisher.wait_for_subscribers(output.wait_for_subscribers)
 
 
 def open_replay_publisher(output: Output, stack: ExitStack) -> Publisher:

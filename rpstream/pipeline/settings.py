@@ -92,6 +92,10 @@ class Output(Table):
     roll: int = Field(default=64, ge=1, le=86400)
     metrics: str | None = None
     late: float = Field(default=5, gt=0)
+    hung_after: float = Field(default=30, ge=1)
+    recent: float = Field(default=600, ge=0, le=86400)
+    keep_days: float | None = Field(default=None, gt=0)
+    keep_gb: float | None = Field(default=None, gt=0)
 
 
 class Placement(Table):
@@ -145,6 +149,7 @@ class Coincidence(Table):
     max_far: float = Field(default=1e-3, gt=0, le=1)
     loud_snr: float = Field(default=8, ge=5)
     patience: float = Field(default=5, gt=0, le=60)
+    late_limit: float = Field(default=300, ge=0, le=3600)
     background: FilePath | None = None
 
 

@@ -1,8 +1,10 @@
 """Gather what a report shows, in one pass over the trigger files and in bounded memory."""
 
+import json
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +13,13 @@ from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from rpstream.errors import InputError
+from rpstream.io.results.journal import Journal, JournalError
+from rpstream.io.results.json_lines import to_json
 from rpstream.io.results.trigger_reader import trigger_reader
+from rpstream.io.text import one_line
 from rpstream.messages import NETWORK
 from rpstream.noise.conditioning import RATE
+from rpstream.pipeline.directory import JOURNAL, not_in_files
 from rpstream.report.messages import Candidate, Event, Injection, Sensitivity, Spectrum, Status
 from rpstream.report.thinning import Best, Points, Spans
 
@@ -71,6 +77,8 @@ class Summary:
         self.files = trigger_files(paths)
         for path in self.files:
             self._read(path)
+        for path in (file for folder in paths if folder.is_dir() for file in sorted(folder.glob(f"**/{JOURNAL}"))):
+            self._read_journal(path)
         self.detectors = dict(sorted(self.detectors.items()))
         self.start = math.floor(min((start for start, _ in self.extents.values()), default=0))
         self.stop = max((stop for _, stop in self.extents.values()), default=0)
@@ -101,6 +109,15 @@ class Summary:
                     detector.triggers += len(snr)
                     detector.snr_by_time.add(time, snr)
                     detector.chisq_by_snr.add(snr, chisq)
+
+    def _read_journal(self, path: Path) -> None:
+        """It has what a search that is running, or has crashed, has not yet put into a trigger file."""
+        try:
+            with closing(Journal(path)) as journal:
+                for message in not_in_files(journal):
+                    self._add(path, json.loads(to_json(message)))
+        except (JournalError, ValidationError) as error:
+            self.alarms.append(f"the latest events may be missing: {one_line(error)}")
 
     def _add(self, path: Path, message: dict[str, Any]) -> None:
         match message["type"]:
@@ -139,7 +156,7 @@ def trigger_files(paths: Sequence[Path]) -> list[Path]:
     files: dict[Path, Path] = {}
     for path in paths:
         members = sorted(path.glob("**/*-RPSTREAM-*.h5")) if path.is_dir() else [path]
-        if not members:
+        if not members and not (path / JOURNAL).is_file():
             raise InputError(f"{path}: there are no trigger files in this directory")
         files |= {member.resolve(): member for member in members}
     return list(files.values())

@@ -1,6 +1,6 @@
 """Place elements in processes, join them with sockets, and watch over them."""
 
-import logging
+import math
 import multiprocessing
 import os
 import queue
@@ -16,8 +16,10 @@ from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import Self
 
+from rpstream import logs
 from rpstream.errors import RpstreamError
 from rpstream.stream.element import Buffer, Element, End, Source
+from rpstream.stream.pulse import Pulse
 from rpstream.stream.runner import Host, Notice, Wiring, open_inlet, receive
 from rpstream.stream.wire import MalformedMessageError
 
@@ -48,12 +50,13 @@ class Node:
 class Chain:
     """A context in which the nodes run. Links within a process use `inproc`, and the others `ipc`."""
 
-    def __init__(self, nodes: list[Node]) -> None:
+    def __init__(self, nodes: list[Node], hung_after: float = math.inf) -> None:
+        self._hung_after = hung_after
         self.ended = False
         self.malformed = 0
         self._nodes = nodes
         self._notices: queue.SimpleQueue[Notice] = queue.SimpleQueue()
-        self._children: list[tuple[BaseProcess, Connection]] = []
+        self._children: list[tuple[BaseProcess, Connection, Pulse]] = []
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -75,7 +78,7 @@ class Chain:
     def finish(self) -> None:
         """Ask the sources to stop. What they have already sent is still processed."""
         self._host.finishing.set()
-        for _, connection in self._children:
+        for _, connection, _ in self._children:
             with suppress(OSError):
                 connection.send("finish")
 
@@ -93,7 +96,9 @@ class Chain:
         return None if self.ended else buffer
 
     def _check(self) -> None:
-        for process, connection in self._children:
+        for process, connection, pulse in self._children:
+            if pulse.has_stopped(self._hung_after):
+                self._notices.put(Notice("failed", process.name, f"its process has hung for {self._hung_after:g} s"))
             try:
                 while connection.poll():
                     self._notices.put(connection.recv())
@@ -111,12 +116,12 @@ class Chain:
         context = multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
         name = ", ".join(wiring.name for wiring in wirings)
-        level = logging.getLogger("rpstream").getEffectiveLevel()
-        process = context.Process(target=_serve, args=(theirs, folder, level), name=name, daemon=True)
+        pulse = Pulse()
+        process = context.Process(target=_serve, args=(theirs, folder, logs.style(), pulse), name=name, daemon=True)
         process.start()
         theirs.close()
         stack.callback(_dismiss, process, ours)
-        self._children.append((process, ours))
+        self._children.append((process, ours, pulse))
         # The child reads only after its imports, which need not hold up the next child.
         threading.Thread(target=_hand_over, args=(ours, wirings), daemon=True).start()
 
@@ -165,13 +170,12 @@ def _fate(exit_code: int | None) -> str:
     return f"exited with status {exit_code}"
 
 
-def _serve(supervisor: Connection, folder: str, log_level: int) -> None:
+def _serve(supervisor: Connection, folder: str, style: logs.Style, pulse: Pulse) -> None:
     """A child's whole life. It ends when it is killed, or at once if the supervisor dies."""
     # Terminals and service managers signal the whole group, but only the supervisor can stop it in order.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    logging.basicConfig(format="rpstream: %(message)s")
-    logging.getLogger("rpstream").setLevel(log_level)
+    logs.configure(style)
     lock = threading.Lock()
 
     def notify(notice: Notice) -> None:
@@ -181,7 +185,9 @@ def _serve(supervisor: Connection, folder: str, log_level: int) -> None:
     with suppress(EOFError, OSError):
         host = Host(supervisor.recv(), notify)
         host.start()
-        while supervisor.recv():
-            host.finishing.set()
+        while True:
+            pulse.beat()
+            if supervisor.poll(0.25) and supervisor.recv():
+                host.finishing.set()
     shutil.rmtree(folder, ignore_errors=True)
     os._exit(1)

@@ -28,14 +28,17 @@ class Listener:
     def __init__(self, endpoint: str, security: Security, stack: ExitStack) -> None:
         self.peer = b""
         self._socket = _socket(zmq.ROUTER, stack)
-        if authenticator := security.bind(self._socket, endpoint):
-            stack.callback(authenticator.stop)
+        self._gatekeeper = security.bind(self._socket, endpoint)
+        if self._gatekeeper:
+            stack.callback(self._gatekeeper.stop)
 
     def send(self, buffer: Buffer) -> None:
         self._socket.send_multipart([self.peer, *buffer.to_frames()], copy=False)
 
     def receive(self, timeout: float) -> Buffer | None:
         """A bare `Buffer` means that a peer has just connected."""
+        if self._gatekeeper:
+            self._gatekeeper.check()
         deadline = time.monotonic() + timeout
         while self._socket.poll(max(0, round((deadline - time.monotonic()) * 1000))):
             peer, *frames = self._socket.recv_multipart()

@@ -19,13 +19,13 @@ from rpstream.stream.security import Security
 log = logging.getLogger(__name__)
 
 DURABLE_TOPICS = ("event", "candidate")
-CATCH_UP = "catch-up"
+CATCH_UP, RECENT = "catch-up", "recent"
 
 _BATCH = 200
 _QUEUE_LENGTH = 256
 _LARGEST_REQUEST = 200
 _MOST_HELD = 100_000
-_REQUEST = re.compile(rf"{CATCH_UP}/\w{{1,64}}/({'|'.join(DURABLE_TOPICS)})/(\d{{1,18}})".encode())
+_REQUEST = re.compile(rf"{CATCH_UP}/\w{{1,64}}/({'|'.join((*DURABLE_TOPICS, RECENT))})/(\d{{1,19}})".encode())
 
 
 class Publisher:
@@ -40,6 +40,7 @@ class Publisher:
         self.alarm: str | None = None
         self.held: deque[Message] = deque(maxlen=_MOST_HELD)  # until the journal takes them
         self.keep_waiting: Callable[[], bool] = lambda: True
+        self.recent: Callable[[int], list[dict[str, Any]]] = lambda time_ns: []  # the strides that end after a time
         self._journal = journal
         self._sequences = Counter({topic: journal.latest(topic) for topic in DURABLE_TOPICS})
         self._peers: set[int] = set()
@@ -49,7 +50,7 @@ class Publisher:
         socket.setsockopt(zmq.XPUB_VERBOSE, 1)
         socket.setsockopt(zmq.XPUB_NODROP, lossless)
         try:
-            self._authenticator = security.bind(socket, endpoint) if endpoint else None
+            self._gatekeeper = security.bind(socket, endpoint) if endpoint else None
         except BaseException:
             self._context.destroy(0)
             raise
@@ -70,6 +71,8 @@ class Publisher:
 
     def serve(self, timeout: float = 0) -> None:
         """Take subscriptions. One that names a topic and a number asks for what followed that number."""
+        if self._gatekeeper:
+            self._gatekeeper.check()
         for _ in range(_BATCH):
             if not self._socket.poll(round(timeout * 1000), zmq.POLLIN):
                 return
@@ -94,8 +97,8 @@ class Publisher:
             self._serve_for(0.3 if self._peers else 0)
         finally:
             self._socket.close()
-            if self._authenticator:
-                self._authenticator.stop()
+            if self._gatekeeper:
+                self._gatekeeper.stop()
             self._context.term()
 
     def _serve_for(self, seconds: float) -> None:
@@ -120,7 +123,10 @@ class Publisher:
             self._send(topic, frames)
 
     def _catch_up(self, reply_topic: str, topic: str, after: int) -> None:
-        with suppress(JournalError, wire.MalformedMessageError):
+        if topic == RECENT:
+            self._send(reply_topic, wire.encode({"type": RECENT, "after_ns": after, "messages": self.recent(after)}))
+            return
+        with suppress(JournalError, wire.MalformedMessageError, OverflowError):
             messages = [wire.decode(frames) for frames in self._journal.after(topic, after, _BATCH)]
             self._send(reply_topic, wire.encode({"type": CATCH_UP, "messages": messages}))
 

@@ -1,16 +1,19 @@
 """CURVE keys, and the rule that nothing leaves this machine without them."""
 
+import errno
 import ipaddress
 import re
+import socket as unix
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import zmq
 import zmq.auth
-from zmq.auth.thread import ThreadAuthenticator
 
-from rpstream.errors import InputError
+from rpstream.errors import BusyError, InputError
+from rpstream.stream.gatekeeper import Gatekeeper
 
 SERVER, CLIENT = "server", "client"
 
@@ -31,6 +34,16 @@ def is_local(endpoint: str) -> bool:
     raise InputError(f"{endpoint!r} is not an endpoint; write tcp://127.0.0.1:PORT or ipc://PATH")
 
 
+def _require_unused(endpoint: str) -> None:
+    """ZeroMQ would replace the file of an ipc socket, and leave its owner publishing to nobody new."""
+    if (path := endpoint.removeprefix("ipc://")) == endpoint:
+        return
+    with unix.socket(unix.AF_UNIX) as probe, suppress(OSError):
+        probe.setblocking(False)
+        if probe.connect_ex(path) in (0, errno.EAGAIN):
+            raise BusyError(f"cannot bind {endpoint}: Address already in use")
+
+
 @dataclass(frozen=True)
 class Security:
     """`keys` is a server's or a client's folder, as `make_keys` writes them."""
@@ -38,26 +51,25 @@ class Security:
     keys: Path | None = None
     allow_insecure: bool = False
 
-    def bind(self, socket: zmq.Socket, endpoint: str) -> ThreadAuthenticator | None:
-        """Returns the thread that admits clients, if there are keys. Stop it before the context ends."""
+    def bind(self, socket: zmq.Socket, endpoint: str) -> "Gatekeeper | None":
+        """Returns what admits clients, if there are keys. Stop it before the context ends."""
         self.require_safe(endpoint)
-        authenticator = None
+        _require_unused(endpoint)
+        gatekeeper = None
         if self.keys:
             socket.curve_publickey, socket.curve_secretkey = self._pair(f"{SERVER}.key_secret")
             socket.curve_server = True
             if not (self.keys / "clients").is_dir():
                 raise InputError(f"{self.keys}: not a server's key folder: it has no clients/")
-            authenticator = ThreadAuthenticator(socket.context)
-            authenticator.start()
-            authenticator.configure_curve(location=self.keys / "clients")
+            gatekeeper = Gatekeeper(socket, self.keys / "clients")
         socket.ipv6 = "[" in endpoint
         try:
             socket.bind(endpoint.replace("//localhost:", "//127.0.0.1:"))
         except zmq.ZMQError as error:
-            if authenticator:
-                authenticator.stop()
+            if gatekeeper:
+                gatekeeper.stop()
             raise InputError(f"cannot bind {endpoint}: {zmq.strerror(error.errno or 0)}") from error
-        return authenticator
+        return gatekeeper
 
     def connect(self, socket: zmq.Socket, endpoint: str) -> None:
         self.require_safe(endpoint)

@@ -4,6 +4,7 @@ import re
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -28,7 +29,7 @@ LAYERS = [
     "ranking",
     "factors",
     "bank noise kernels",
-    "messages sites times errors",
+    "messages sites times errors logs",
 ]
 
 
@@ -122,7 +123,7 @@ def test_a_paced_replay_reports_its_lag_and_ctrl_c_leaves_no_file(heavy_file, tm
     assert os.listdir(tmp_path) == []  # noqa: PTH208
 
 
-def test_the_dashboard_shows_state_and_events_as_plain_text(heavy):
+def test_the_dashboard_shows_state_and_events_as_plain_text(heavy, monkeypatch):
     dashboard = Dashboard("tcp://127.0.0.1:5555")
     for message in search(heavy, Injected(noise(12), [Chirp(at(8), 35, 35, 20, CURVE, 25)]), CURVE).messages:
         dashboard.add(message | {"alarms": ["[bold]x\x1b[2J"]})
@@ -131,7 +132,11 @@ def test_the_dashboard_shows_state_and_events_as_plain_text(heavy):
     screen = console.export_text()
     assert re.search(r"H1 1400000012.00 +stopped +range 19\d Mpc", screen)
     assert re.search(r"H1 +140000000[78]\.\d{4} +\d\d\.\d\d", screen)
-    assert "[bold]x[2J" in screen
+    assert "[bold]x[2J" in screen and "silent" not in screen
+    later = time.monotonic() + 7
+    monkeypatch.setattr(time, "monotonic", lambda: later)
+    console.print(dashboard)
+    assert re.search(r"silent for 7 s\s+last heard: H1", console.export_text())
 
 
 def test_the_manual_lists_every_pipeline_key():

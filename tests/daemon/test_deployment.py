@@ -5,6 +5,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import socket
 import subprocess
 import sys
@@ -18,6 +19,7 @@ import yaml
 
 from rpstream.cli.main import rpstream
 from rpstream.pipeline.loading import load_pipeline
+from rpstream.pipeline.metrics import Metrics
 
 ROOT = Path(__file__).parents[2]
 SERVICES = yaml.safe_load((ROOT / "docker" / "compose.yaml").read_text())["services"]
@@ -94,3 +96,11 @@ def test_the_systemd_unit_holds_a_valid_command():
     unit.read(ROOT / "docker" / "rpstream@.service")
     assert parse(*shlex.split(unit["Service"]["ExecStart"])[1:])["pipeline"] == Path("/etc/rpstream/%i.toml")
     assert unit["Service"]["User"] != "root"
+
+
+@pytest.mark.skipif(not shutil.which("promtool"), reason="promtool is not installed")
+def test_the_alert_rules_fire_and_name_metrics_that_exist():
+    subprocess.run(["promtool", "check", "rules", "alerts.yml"], cwd=ROOT / "docker", check=True)
+    subprocess.run(["promtool", "test", "rules", "alerts.test.yml"], cwd=ROOT / "docker", check=True)
+    served = set(re.findall(r"# TYPE (\w+)", Metrics(lambda: True).page().decode()))
+    assert set(re.findall(r"rpstream_\w+", (ROOT / "docker" / "alerts.yml").read_text())) <= served

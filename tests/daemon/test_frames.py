@@ -5,8 +5,6 @@ import os
 import shutil
 import signal
 import time
-import urllib.error
-import urllib.request
 
 import numpy as np
 import pytest
@@ -56,7 +54,7 @@ def test_a_merger_is_found_after_every_kind_of_fault(heavy_file, tmp_path):
         ("not observing", lambda second: write(live, second, {CHANNEL: live.samples(second)} | state(1))),
         ("not finite", lambda second: write(live, second, {CHANNEL: np.full(2048, np.nan)})),
         ("constant", lambda second: write(live, second, {CHANNEL: np.zeros(2048)})),
-        ("malformed frame", lambda second: write(live, second, {CHANNEL: np.repeat(live.samples(second), 2)})),
+        ("malformed frame", lambda second: write(live, second, {CHANNEL: np.repeat(live.samples(second), 3)})),
         ("malformed frame", misnamed),
     ]
     seconds = [6 * (n + 1) for n in range(len(faults))]
@@ -179,17 +177,10 @@ def test_real_low_latency_frames_are_read_and_their_state_obeyed(data, heavy_fil
 
 
 def test_gw150914_played_as_frames_reaches_a_subscriber_and_the_metrics(data, heavy_file, tmp_path):
-    def get(route):
-        try:
-            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(address + route) as reply:
-                return reply.status, reply.read().decode()
-        except urllib.error.HTTPError as error:
-            return error.code, error.read().decode()
-
     settings = 'refresher.warm_up = 12\nsource.timeout = 600\n[output]\nmetrics = "127.0.0.1:0"\nlate = 4'
     with Live(tmp_path, heavy_file, settings=settings, psd=None) as live:
         live.until(lambda message: message["type"] == "status")
-        address = next(word for word in live.log.read_text().split() if word.startswith("http://"))
+        get = live.get
         assert (get("/health")[0], json.loads(get("/health")[1])["health"]) == (503, "blind")
         rpstream("play", data / "strain" / "H-H1_LOSC_4_V2-1126259446-32.hdf5", "--frames", live.frames, "--speed", 16)
         live.until_second(32, 1126259446)

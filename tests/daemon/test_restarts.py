@@ -16,7 +16,9 @@ from rpstream import Subscriber
 from rpstream.injections.signals import Chirp
 from rpstream.io.results.trigger_file import read_messages
 from rpstream.io.strain.injected import Injected
-from rpstream.pipeline.records import Records, open_journal
+from rpstream.pipeline.directory import open_journal
+from rpstream.pipeline.records import Records
+from rpstream.pipeline.settings import Output
 
 
 def test_a_restart_after_sigterm_goes_on_with_the_last_psd_and_misses_nothing(heavy, heavy_file, tmp_path):
@@ -85,7 +87,7 @@ def test_an_event_that_cannot_be_journalled_waits_until_it_can(heavy_file, tmp_p
 def test_trigger_files_leave_room_for_the_journal(heavy, tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(2**20))
     with ExitStack() as stack:
-        records = Records(tmp_path, open_journal(tmp_path, stack), heavy, "H1", roll=4)
+        _, records = open_journal(tmp_path, stack, lambda one: Records(tmp_path, one, heavy, "H1", Output(roll=4)))
         for message in search(heavy, noise(8), CURVE).messages:
             records.add(message, may_checkpoint=True)
         records.close(may_checkpoint=True)

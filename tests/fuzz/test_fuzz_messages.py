@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from rpstream.elements.buffers import Strain
 from rpstream.errors import InputError
 from rpstream.io.results.journal import Journal, JournalError
-from rpstream.pipeline.records import recall
+from rpstream.pipeline.directory import recall
 from rpstream.stream import wire
 from rpstream.stream.element import Buffer
 

@@ -5,7 +5,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import at, event_time
 
@@ -142,7 +142,7 @@ def test_the_background_outlives_a_restart_and_nothing_is_repeated(heavy, tmp_pa
     def run(first, last):
         network, loud = network_of(heavy), [(90.5, 0, 9, 0), (105.5, 0, 9, 0)]
         with closing(Journal(tmp_path / "journal")) as journal:
-            (saved := SavedBackground(network, heavy)).resume(journal, 1)
+            (saved := SavedBackground(network, heavy)).resume(journal, None)
             candidates = found(network, **{ifo: stream(heavy, ifo, first, last, loud, 5) for ifo in ("H1", "L1")})
             saved.save(journal)
         return [one for one in candidates if one["snr"] > 12]
@@ -157,7 +157,7 @@ def test_an_unreadable_background_is_refused(heavy, change, cause):
         (saved := SavedBackground(network_of(heavy), heavy)).save(journal)
         journal.remember({KEY: wire.encode(wire.decode(journal.recall(KEY)) | change)})
         with pytest.raises(JournalError, match=cause):
-            saved.resume(journal, 1)
+            saved.resume(journal, None)
 
 
 @pytest.mark.parametrize(
@@ -179,3 +179,19 @@ def test_a_detector_is_waited_for_only_while_that_helps(behind, delay):
         released = pacer.release(now)
         assert now < 6 or released >= at(now - 6)
     assert released == at(99 - delay)
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 45), st.integers(0, 45), st.floats(20, 21))
+def test_detectors_that_lag_within_the_limit_end_with_the_same_candidate(heavy, first_lag, second_lag, time):
+    network, limit = Network(heavy, ("H1", "L1", "V1"), 1e-3, 8, 1, 0.0625, late_limit=30), 30
+    lags, candidates = {"H1": 0, "L1": first_lag, "V1": second_lag}, []
+    streams = {ifo: stream(heavy, ifo, 0, 200, [(time, 3, 12, 0)], 5) for ifo in lags}
+    for second in range(80):
+        for ifo in (ifo for ifo, lag in lags.items() if second >= lag):
+            network.add(next(streams[ifo]))
+            next(streams[ifo])
+        candidates += [one for one in network.advance(at(second + 1)) if one["snr"] > 11]
+    assert [one["replaces"] for one in candidates] == [None, *(one["id"] for one in candidates[:-1])]
+    assert {ifo for ifo, lag in lags.items() if lag < limit - 1} <= set(candidates[-1]["ifos"])
+    assert all(lags[ifo] <= limit + 1 for ifo in candidates[-1]["ifos"])

@@ -40,7 +40,7 @@ def test_the_command_writes_candidates_injections_and_coinc_files(heavy_file, tm
     [
         ("strain/*_V2-1126259446-32.hdf5", 1126259462.426, ["H1", "L1"]),
         ("strain/*-1186741846-32.txt.gz", 1186741861.534, ["H1", "L1", "V1"]),
-        ("long/*GW190720*", 1247616534.705, ["H1", "L1"]),
+        ("long/*GW190720*", 1247616534.705, ["H1", "L1", "V1"]),
         ("noise/*GW190630*", 1245955943.178, ["L1"]),
     ],
     ids=["GW150914", "GW170814", "GW190720", "GW190630"],

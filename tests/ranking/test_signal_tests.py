@@ -64,9 +64,9 @@ def test_the_chisq_of_noise_has_unit_mean_at_every_mass():
 def test_a_loud_signal_between_templates_is_not_reweighted_away():
     factors = factors_of(Bank.of(36, 29).resolved(25))
     (event,) = search(
-        factors, Injected(noise(24), [Chirp(at(12), 37.6, 29.5, 100, CURVE, 25)]), CURVE, emitter={"hold": 1.0}
+        factors, Injected(noise(24), [Chirp(at(12), 37.3, 29.4, 100, CURVE, 25)]), CURVE, emitter={"hold": 1.0}
     ).events
-    assert 96 < event["snr"] < 99.5 and event["reweighted_snr"] > 0.97 * event["snr"]
+    assert 98 < event["snr"] < 99.6 and event["reweighted_snr"] > 0.97 * event["snr"]
 
 
 def test_glitches_of_many_shapes_rank_as_noise_and_mergers_do_not(heavy):

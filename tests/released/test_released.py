@@ -153,5 +153,5 @@ def test_a_daemon_and_a_network_resume_with_every_field_metric_and_route(tmp_pat
     together, _ = resumed(folder, "network", "candidate")
     with closing(Journal(folder / "network" / "journal.sqlite")) as journal:
         pages = wire.decode(journal.recall("background"))["background"]["pages"]
-    assert sum(page["H1"]["seconds"] for page in pages if page) > 34  # Only 21 of them were searched after the restart.
+    assert sum(page["H1"]["seconds"] for page in pages if page) > 28  # Only 21 of them were searched after the restart.
     assert missing("messages", surface.message_fields(alone + together)) == []

@@ -201,3 +201,20 @@ def test_an_element_never_sees_a_malformed_buffer():
             received += filter(None, [chain.poll(0.05)])
         chain.poll(0)
     assert (received, chain.malformed) == ([Numbered()], 2)
+
+
+def test_a_key_that_is_added_or_removed_takes_effect_at_once(stack, tmp_path):
+    def subscriber(name):
+        return stack.enter_context(Subscriber(publisher.endpoint, "status", keys=tmp_path / name))
+
+    make_keys(tmp_path, "first")
+    publisher = publisher_on(stack, security=Security(tmp_path / "server"))
+    collect(publisher, first := subscriber("first"), 1, "status")
+    make_keys(tmp_path, "second")
+    collect(publisher, second := subscriber("second"), 1, "status")
+    (tmp_path / "server/clients/first.key").unlink()
+    for _ in range(100):  # Over 2 s. The folder is looked at every second.
+        collect(publisher, second, 1, "status")
+    list(iter(lambda: first.receive(0.1), None))
+    collect(publisher, second, 20, "status")
+    assert first.receive(0.2) is None

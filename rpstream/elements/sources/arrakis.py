@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from rpstream.elements.buffers import Veto
 from rpstream.elements.sources.cursor import Cursor
 from rpstream.elements.sources.state_vector import BitRule
+from rpstream.elements.sources.tally import FaultTally
 from rpstream.errors import InputError
 from rpstream.io.frames.arrakis import ArrakisFeed, Block
 from rpstream.io.strain.recording import SAMPLE_RATES
@@ -22,7 +23,7 @@ from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import Span, clipped, complement, from_ns
 from rpstream.noise.timeline import CELL
 from rpstream.stream.element import Buffer, Source
-from rpstream.times import gps_now
+from rpstream.times import NS_PER_SECOND, gps_now
 
 log = logging.getLogger(__name__)
 
@@ -41,8 +42,7 @@ class ArrakisSource(Source):
     resume: int | None = None
     max_lag: float = 120
     _cursor: Cursor | None = field(default=None, init=False)
-    _rate: int | None = field(default=None, init=False)
-    _ignored: int = field(default=0, init=False)
+    _hole: str = field(default="missing block", init=False)
 
     def __post_init__(self) -> None:
         if not self.url.startswith(("grpc://", "grpc+tls://")):
@@ -61,10 +61,21 @@ class ArrakisSource(Source):
         vectors = [rule.channel for rule in (self.state, *self.vetoes.values()) if rule]
         log.info("following %s at %s", self.channel, self.url)
         deadline = math.inf
-        with closing(ArrakisFeed(self.url, self.channel, vectors, min(first, now) - self.look_back)) as feed:
+        self._faults, start = FaultTally(), min(first, now) - self.look_back
+        with closing(ArrakisFeed(self.url, self.channel, vectors, start, self.timeout)) as feed:
             while not finishing.is_set():
                 if block := feed.poll():
                     yield from self._take(block, search_from * RATE)
+                    yield from self._faults.news()
+                    # History, and the time that a start takes to read it, are no lag.
+                    behind = (
+                        gps_now() - max(block.stop_ns / NS_PER_SECOND, now)
+                        if block.is_backlog
+                        else time.time() - block.arrived
+                    )
+                    if behind > self.max_lag:
+                        feed.skip_to_present()
+                        self._hole = "fell behind"
                     deadline = time.monotonic() + (block.stop_ns - block.start_ns) / 1e9 + self.timeout
                 elif (cursor := self._cursor) and time.monotonic() > deadline:
                     # Only a little is given up, in case the server is merely slow.
@@ -74,7 +85,7 @@ class ArrakisSource(Source):
     def _take(self, block: Block, search_from: int) -> Iterator[Buffer]:
         cursor, start, stop = self._cursor, from_ns(block.start_ns), from_ns(block.stop_ns)
         if stop <= start or (cursor and stop <= cursor.now):
-            self._ignored += 1
+            self._faults.ignore(f"a block from GPS {start // RATE} is ignored, as the search is already past its time")
             return
         first, last = start // CELL * CELL, stop // CELL * CELL
         if cursor is None:
@@ -82,13 +93,15 @@ class ArrakisSource(Source):
                 self.ifo, first if self.resume is None else min(first, search_from), search_from
             )
             yield from cursor.gap(first, "not running")
-        yield from cursor.gap(first, "missing block")
+        yield from cursor.gap(first, self._hole)
+        self._hole = "missing block"
         strain = block.channels[self.channel]
         rate = len(strain) * RATE / (stop - start)
-        if (first, last) != (start, stop) or rate not in ([self._rate] if self._rate else SAMPLE_RATES):
+        if (first, last) != (start, stop) or rate not in SAMPLE_RATES:
+            self._faults.fault(f"a block's start or rate of {rate:g} Hz is wrong")
             yield from cursor.gap(last, "malformed block")
             return
-        self._rate = round(rate)
+        self._faults.sound()
         for flag, rule in self.vetoes.items():
             for span in clipped(rule.failures(start, stop, _vector(block, rule)), cursor.now, stop):
                 yield Veto(ifo=self.ifo, start=span.start, stop=span.stop, flag=flag)
@@ -97,7 +110,7 @@ class ArrakisSource(Source):
         if self.state:
             unfit = self.state.failures(start, stop, _vector(block, self.state))
             gaps += [part for span in complement(gaps, start, stop) for part in clipped(unfit, span.start, span.stop)]
-        yield from cursor.strain(Span(start, stop), np.asarray(strain), gaps, block.arrived, self._ignored)
+        yield from cursor.strain(Span(start, stop), np.asarray(strain), gaps, block.arrived, self._faults.ignored)
 
 
 def _vector(block: Block, rule: BitRule) -> NDArray | None:

@@ -1,5 +1,6 @@
 """The live source: follows a directory of frames, and turns every fault into a declared gap."""
 
+import bisect
 import logging
 import math
 import time
@@ -11,6 +12,7 @@ from threading import Event
 from rpstream.elements.buffers import Veto
 from rpstream.elements.sources.cursor import Cursor
 from rpstream.elements.sources.state_vector import BitRule
+from rpstream.elements.sources.tally import FaultTally
 from rpstream.errors import InputError
 from rpstream.io.frames.directory import Frame, FrameDirectory
 from rpstream.io.frames.gwf import FrameFile, Series, read_frame_file
@@ -25,6 +27,7 @@ log = logging.getLogger(__name__)
 
 _POLL = 0.01
 _RETRY = 0.05
+_FURTHEST_UNCONFIRMED, _CONFIRMING = 10, 3  # A jump of more seconds than that needs this many frames to agree.
 
 
 @dataclass
@@ -41,56 +44,58 @@ class FrameSource(Source):
     flush: int  # Seconds of gap that carry the last data out of the chain.
     resume: int | None = None  # The GPS second to search from, if its frames are still there.
     _lag_from: int = field(init=False)  # Frames before this were there at the start, and are no lag.
-    _rate: int | None = field(default=None, init=False)
-    _ignored: int = field(default=0, init=False)
 
     @property
     def ifo(self) -> str:
         return self.channel.partition(":")[0]
 
     def buffers(self, finishing: Event) -> Iterator[Buffer]:
-        self._frames = FrameDirectory(self.directory, self.pattern, self.ifo)
+        self._frames, self._faults = FrameDirectory(self.directory, self.pattern, self.ifo), FaultTally()
+        self._set_aside: dict[Frame, float | None] = {}  # with the time of arrival of what was under that name
         log.info("watching %s for %s frames named %s", self.directory, self.ifo, self.pattern)
-        if self._await_frames(finishing):
-            yield from self._choose_start()
+        yield from self._start(finishing)
         deadline = math.inf
         while not finishing.is_set():
-            self._frames.refresh()
-            self._drop_old_frames()
-            if not self._frames.waiting:
-                if time.time() > deadline:
-                    # Only a little is given up, in case the frames are merely slow.
-                    deadline = math.inf
-                    yield from self._cursor.gap(self._cursor.now + self.flush * RATE, "late frame")
-                finishing.wait(_POLL)
+            self._look(self._cursor.now // RATE)
+            yield from self._faults.news()
+            if count := _believed(self._frames.waiting, self._cursor.now // RATE):
+                frame = self._frames.waiting[0]
+                yield from self._advance(self._frames.waiting[count - 1], finishing)
+                deadline = time.time() + frame.stop - frame.start + self.timeout
                 continue
-            frame = self._frames.waiting[0]
-            yield from self._advance(finishing)
-            deadline = time.time() + frame.stop - frame.start + self.timeout
-
-    def _await_frames(self, finishing: Event) -> bool:
-        """Until there is one that the last run did not see the end of, or could use as history."""
-        waiting, complained = self._frames.waiting, False
-        while not finishing.is_set():
-            self._frames.refresh()
-            if waiting and (self.resume is None or waiting[-1].stop > self.resume - self.look_back):
-                return True
-            if waiting and not complained:
-                complained = True
-                log.warning("%s: ignored, as the search is already past its time", waiting[-1].path)
-            waiting.clear()
+            if time.time() > deadline:
+                # Only a little is given up, in case the frames are merely slow.
+                deadline = math.inf
+                yield from self._cursor.gap(self._cursor.now + self.flush * RATE, "late frame")
             finishing.wait(_POLL)
-        return False
 
-    def _drop_old_frames(self) -> None:
+    def _look(self, oldest: int | None) -> None:
+        """Take in new files, and pass over the frames that end by the GPS second `oldest`."""
         waiting = self._frames.waiting
-        while waiting and waiting[0].stop * RATE <= self._cursor.now:
-            self._ignored += 1
-            self._cursor.complain("old", f"{waiting.pop(0).path}: ignored, as the search is already past its time")
+        for cause in self._frames.refresh():
+            self._faults.ignore(cause)
+        for frame, arrived in list(self._set_aside.items()):
+            if oldest is not None and frame.start <= oldest + _FURTHEST_UNCONFIRMED:
+                if frame.arrived() not in (arrived, None):  # The true frame has taken its place.
+                    bisect.insort(waiting, frame)
+                elif frame.stop > oldest:
+                    continue
+                del self._set_aside[frame]
+        while waiting and oldest is not None and waiting[0].stop <= oldest:
+            self._faults.ignore(f"{waiting.pop(0).path}: ignored, as the search is already past its time")
 
-    def _choose_start(self) -> Iterator[Buffer]:
-        waiting = self._frames.waiting
-        recent = next(frame.start for frame in waiting if frame.start >= waiting[-1].start - self.max_lag / 2)
+    def _start(self, finishing: Event) -> Iterator[Buffer]:
+        """Wait for a frame that the last run did not see the end of, or could use as history."""
+        waiting, oldest = self._frames.waiting, None if self.resume is None else self.resume - self.look_back
+        self._look(None)
+        if oldest is not None and waiting and waiting[-1].stop > oldest:  # Older ones are no fault, then.
+            waiting[:] = [frame for frame in waiting if frame.stop > oldest]
+        while not (count := _believed(waiting, self.resume)) or (oldest is not None and waiting[0].stop <= oldest):
+            yield from self._faults.news()
+            if finishing.wait(_POLL):
+                return
+            self._look(oldest)
+        recent = next(frame.start for frame in waiting if frame.start >= waiting[count - 1].start - self.max_lag / 2)
         # A restart accounts for all the time since the last run.
         search_from = recent if self.resume is None else self.resume
         self._lag_from = max(search_from, recent)
@@ -98,13 +103,20 @@ class FrameSource(Source):
         self._cursor = Cursor(self.ifo, min(waiting[0].start, search_from) * RATE, search_from * RATE)
         yield from self._cursor.gap(waiting[0].start * RATE, "not running")
 
-    def _advance(self, finishing: Event) -> Iterator[Buffer]:
+    def _advance(self, newest: Frame, finishing: Event) -> Iterator[Buffer]:
         """Deal with the oldest waiting frame, or wait a little for it."""
         waiting, cursor = self._frames.waiting, self._cursor
         frame = waiting[0]
-        if waiting[-1].start - max(frame.start, self._lag_from) > self.max_lag:
-            del waiting[:-1]
-            yield from cursor.gap(waiting[0].start * RATE, "fell behind")
+        for odd in waiting[waiting.index(newest) + 1 :] if waiting[-1] != newest else ():
+            if _age(odd) > max(_age(newest), self.patience):  # The frames of its own time would have come by now.
+                waiting.remove(odd)
+                self._set_aside[odd] = odd.arrived()
+                self._faults.ignore(
+                    f"{odd.path}: ignored, as it is dated {odd.start - newest.stop} s ahead of the rest"
+                )
+        if newest.start - max(frame.start, self._lag_from) > self.max_lag:
+            del waiting[: waiting.index(newest)]
+            yield from cursor.gap(newest.start * RATE, "fell behind")
         elif frame.start * RATE > cursor.now:
             if _age(frame) < self.patience:
                 finishing.wait(_POLL)
@@ -119,6 +131,7 @@ class FrameSource(Source):
                     finishing.wait(_RETRY)  # It may still be being written.
                     return
                 reason = "unreadable frame" if frame.arrived() else "vanished frame"
+                self._faults.fault(str(error))
                 yield from cursor.gap(waiting.pop(0).stop * RATE, reason, str(error))
             else:
                 yield from self._contents(waiting.pop(0), channels)
@@ -127,21 +140,45 @@ class FrameSource(Source):
         cursor, whole = self._cursor, Span(frame.start * RATE, frame.stop * RATE)
         gaps = _failures(self.state, frame, channels) if self.state else []
         strain = channels.get(self.channel)
-        rates = [self._rate] if self._rate else SAMPLE_RATES
-        if strain and not (_fills(strain, frame) and strain.sample_rate in rates):
+        if strain and not (_fills(strain, frame) and strain.sample_rate in SAMPLE_RATES):
             cause = f"{frame.path}: the strain's start, length or rate of {strain.sample_rate:g} Hz is wrong"
+            self._faults.fault(cause)
             yield from cursor.gap(whole.stop, "malformed frame", cause)
         elif not complement(gaps, whole.start, whole.stop):
+            self._faults.sound()
             yield from cursor.gap(whole.stop, gaps[0].label)
         elif strain is None:
-            yield from cursor.gap(whole.stop, "no strain channel", _describe_channels(frame, self.channel))
+            self._faults.fault(cause := _describe_channels(frame, self.channel))
+            yield from cursor.gap(whole.stop, "no strain channel", cause)
         else:
-            self._rate = round(strain.sample_rate)
+            self._faults.sound()
+            yield from self._faults.news()
             for flag, rule in self.vetoes.items():
                 for span in _failures(rule, frame, channels):
                     yield Veto(ifo=self.ifo, start=span.start, stop=span.stop, flag=flag)
-            ignored = self._ignored + self._frames.misdated
-            yield from cursor.strain(whole, strain.samples, gaps, frame.arrived(), ignored)
+            yield from cursor.strain(whole, strain.samples, gaps, frame.arrived(), self._faults.ignored)
+
+
+def _believed(waiting: list[Frame], now: int | None) -> int:
+    """How many of the frames, from the oldest, can be trusted to move the clock from the GPS second `now`.
+
+    Time never runs backwards, so one frame from the future would end the search until its time came.
+    """
+    count = len(waiting)
+    while count:
+        first = count - 1
+        while (
+            first
+            and count - first < _CONFIRMING
+            and waiting[first].start - waiting[first - 1].stop <= _FURTHEST_UNCONFIRMED
+        ):
+            first -= 1
+        if count - first == _CONFIRMING or (now is not None and waiting[first].start - now <= _FURTHEST_UNCONFIRMED):
+            break
+        if now is None and not first:
+            break
+        count = first
+    return count
 
 
 def _age(frame: Frame) -> float:

@@ -1,6 +1,7 @@
 """Blocks from an Arrakis server. Its client blocks without limit, so it gets a thread, which also reconnects."""
 
 import logging
+import math
 import os
 import re
 import time
@@ -24,7 +25,7 @@ from rpstream.times import NS_PER_SECOND
 
 log = logging.getLogger(__name__)
 
-_POLL, _RETRY = 0.05, 1.0
+_POLL, _RETRY, _CONNECTING = 0.05, 1.0, 5.0
 _QUEUED_BLOCKS = 64
 
 
@@ -33,57 +34,78 @@ class Block(NamedTuple):
     stop_ns: int
     channels: dict[str, NDArray]  # Samples that the server lacks are masked.
     arrived: float  # Unix time
+    is_backlog: bool = False  # of a stream that was asked for from a start, and may be far behind
 
 
 class ArrakisFeed:
-    """Of `vectors`, only those that the server has are asked for. `start` is a GPS second."""
+    """Of `vectors`, only those that the server has are asked for. `start` is a GPS second.
 
-    def __init__(self, url: str, channel: str, vectors: Sequence[str], start: int) -> None:
-        self._url, self._channel, self._vectors, self._start = url, channel, vectors, start
-        self._queue: Queue[Block] = Queue(_QUEUED_BLOCKS)
-        self._closed = Event()
+    A stream that is given a start neither times out nor skips ahead in the client. So a connection that is silent for
+    `timeout` seconds is left behind, and the next asks for the present.
+    """
+
+    def __init__(self, url: str, channel: str, vectors: Sequence[str], start: int, timeout: float) -> None:
+        self._url, self._channel, self._vectors, self._timeout = url, channel, vectors, timeout
         self._complaint = ""
-        self._thread = Thread(target=self._follow, name="arrakis", daemon=True)
-        self._thread.start()
+        self._connect(start)
 
     def poll(self) -> Block | None:
         with suppress(Empty):
-            return self._queue.get(timeout=_POLL)
+            block = self._queue.get(timeout=_POLL)
+            self._deadline = time.monotonic() + (block.stop_ns - block.start_ns) / NS_PER_SECOND + self._timeout
+            return block
+        if self._is_waiting and time.monotonic() > self._deadline:
+            self._complain("it has gone silent")
+            self.skip_to_present()
         return None
+
+    def skip_to_present(self) -> None:
+        self._closed.set()
+        self._connect(None)
 
     def close(self) -> None:
         self._closed.set()
         self._thread.join(_RETRY)
 
-    def _follow(self) -> None:
-        while not self._closed.is_set():
-            # A server that keeps no past data refuses a start, and is then asked for the present.
-            if not self._read(self._start) and not self._closed.is_set():
-                self._read(None)
-            self._closed.wait(_RETRY)
+    def _connect(self, start: int | None) -> None:
+        self._queue: Queue[Block] = Queue(_QUEUED_BLOCKS)
+        self._closed, self._is_waiting, self._deadline = Event(), False, math.inf
+        self._thread = Thread(target=self._follow, args=(start, self._queue, self._closed), name="arrakis", daemon=True)
+        self._thread.start()
 
-    def _read(self, start: int | None) -> bool:
-        """Follow one connection until it ends. Returns whether it brought anything."""
-        received = False
+    def _follow(self, start: int | None, queue: Queue[Block], closed: Event) -> None:
+        while not closed.is_set():
+            last = self._read(start, queue, closed)
+            # A server that keeps no past data refuses a start, and is then asked for the present.
+            if not last and start is not None and not closed.is_set():
+                last = self._read(None, queue, closed)
+            start = last.stop_ns // NS_PER_SECOND if last else start
+            closed.wait(_RETRY)
+
+    def _read(self, start: int | None, queue: Queue[Block], closed: Event) -> Block | None:
+        """Follow one connection until it ends. Returns the last block that it brought."""
+        last = None
+        self._is_waiting, self._deadline = True, time.monotonic() + self._timeout + _CONNECTING
         try:
             with closing(stream_blocks(self._url, self._channel, self._vectors, start)) as blocks:
-                for block in blocks:
-                    received, self._complaint = True, ""
-                    self._start = max(self._start, block.stop_ns // NS_PER_SECOND)
-                    if not self._put(block):
-                        break
+                for last in blocks:
+                    while not closed.is_set():
+                        with suppress(Full):
+                            queue.put(last._replace(is_backlog=start is not None), timeout=_POLL)
+                            break
+                    if closed.is_set():
+                        return last
+                    self._complaint = ""
         except Exception as error:  # The client's errors, from Flight, Kafka and itself, have no common base.
-            if not self._complaint and not self._closed.is_set():
-                self._complaint = one_line(error) or type(error).__name__
-                log.warning("%s: %s; trying again", self._url, self._complaint)
-        return received
+            if not closed.is_set():
+                self._complain(one_line(error) or type(error).__name__)
+        self._is_waiting &= closed.is_set()
+        return last
 
-    def _put(self, block: Block) -> bool:
-        while not self._closed.is_set():
-            with suppress(Full):
-                self._queue.put(block, timeout=_POLL)
-                return True
-        return False
+    def _complain(self, cause: str) -> None:
+        if not self._complaint:
+            log.warning("%s: %s; trying again", self._url, cause)
+        self._complaint = cause
 
 
 @cache

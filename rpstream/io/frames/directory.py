@@ -1,8 +1,9 @@
-"""The frame files of one detector in a directory that another program fills."""
+"""The frame files of one detector in a directory, and its subfolders, that another program fills."""
 
 import bisect
 import os
 import time
+from dataclasses import dataclass, field
 from fnmatch import fnmatch
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +13,8 @@ from rpstream.times import gps_now
 
 _FURTHEST_AHEAD = 3600
 _SETTLED = 0.05  # Seconds after which a change to a directory is sure to show in its modification time.
-_RESCAN = 1.0
+_RESCAN, _ACTIVE = 1.0, 60.0  # A folder that has not changed for the second time is only looked at every first.
+_DEEPEST = 4
 
 
 class Frame(NamedTuple):
@@ -30,38 +32,59 @@ class Frame(NamedTuple):
             return None
 
 
+@dataclass
+class _Folder:
+    depth: int
+    names: set[str] = field(default_factory=set)
+    modified: float | None = None
+    scanned: float = 0.0
+    checked: float = 0.0
+
+
 class FrameDirectory:
     """Knows frames by name only. `waiting` holds those seen and not yet taken, oldest first."""
 
     def __init__(self, directory: Path, pattern: str, ifo: str) -> None:
         self.waiting: list[Frame] = []
-        self.misdated = 0
-        self._directory, self._pattern, self._site = directory, pattern, ifo[0]
-        self._names: set[str] = set()
-        self._scanned = self._modified = 0.0
+        self._pattern, self._site = pattern, ifo[0]
+        self._folders = {directory: _Folder(0)}
 
-    def refresh(self) -> None:
-        now = time.time()
-        try:
-            modified = self._directory.stat().st_mtime
-            if (
-                modified == self._modified
-                and abs(self._scanned - modified) > _SETTLED
-                and now - self._scanned < _RESCAN
-            ):
-                return
-            names = set(os.listdir(self._directory))  # noqa: PTH208 (making paths would cost more than the scan)
-        except OSError:
-            return  # A directory that has gone may come back; until then it is silent.
-        self._scanned, self._modified = now, modified
-        for name in names - self._names:
-            parts = parse_name(name)
-            if parts and parts.duration and self._site in parts.observatory and fnmatch(name, self._pattern):
-                # Time never runs backwards, so one frame from the future would end the search for good.
-                if parts.start + parts.duration > gps_now() + _FURTHEST_AHEAD:
-                    self.misdated += 1
+    def refresh(self) -> list[str]:
+        """Returns why each new file that matches the pattern cannot be used."""
+        now, refused, paths = time.time(), [], list(self._folders)
+        for path in paths:  # It grows as subfolders are found.
+            folder = self._folders[path]
+            for name in self._new_names(path, folder, now):
+                parts = parse_name(name)
+                if name.startswith(".") or (parts and self._site not in parts.observatory):
+                    continue
+                if not (parts and parts.duration and fnmatch(name, self._pattern)):
+                    if folder.depth < _DEEPEST and os.path.isdir(path / name):  # noqa: PTH112 (`is_dir` may raise)
+                        paths += [] if path / name in self._folders else [path / name]
+                        self._folders.setdefault(path / name, _Folder(folder.depth + 1))
+                    elif name.endswith(".gwf") and fnmatch(name, self._pattern):
+                        refused.append(f"{path / name}: its name gives no GPS start and duration")
+                elif parts.start + parts.duration > gps_now() + _FURTHEST_AHEAD:
+                    refused.append(f"{path / name}: it is dated over an hour ahead of this machine's clock")
                 else:
-                    bisect.insort(
-                        self.waiting, Frame(parts.start, parts.start + parts.duration, self._directory / name)
-                    )
-        self._names = names
+                    bisect.insort(self.waiting, Frame(parts.start, parts.start + parts.duration, path / name))
+        return refused
+
+    def _new_names(self, path: Path, folder: _Folder, now: float) -> set[str]:
+        is_active = not folder.depth or folder.modified is None or now - folder.modified < _ACTIVE
+        if not is_active and now - folder.checked < _RESCAN:
+            return set()
+        folder.checked = now
+        try:
+            modified = path.stat().st_mtime
+            is_known = modified == folder.modified and abs(folder.scanned - modified) > _SETTLED
+            if is_known and (not is_active or now - folder.scanned < _RESCAN):
+                return set()
+            names = set(os.listdir(path))  # noqa: PTH208 (making paths would cost more than the scan)
+        except OSError:  # A directory that has gone may come back; until then it is silent.
+            if folder.depth and not os.path.isdir(path):  # noqa: PTH112
+                del self._folders[path]
+                self._folders.get(path.parent, folder).names.discard(path.name)
+            return set()
+        new, folder.names, folder.modified, folder.scanned = names - folder.names, names, modified, now
+        return new

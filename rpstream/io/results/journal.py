@@ -13,11 +13,20 @@ from rpstream.errors import InputError
 
 APPLICATION_ID, VERSION = 0x52505354, 1
 
+JOURNAL_RESERVE = 32 * 2**20
+"""Bytes of the disk that other files leave free for the journal."""
+
 Frames = list[bytes]
+
+_DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")
 
 
 class JournalError(InputError):
     pass
+
+
+class DamagedJournalError(JournalError):
+    """What the file holds is at fault, and not the disk or the release."""
 
 
 class Journal:
@@ -63,6 +72,11 @@ class Journal:
             row = self._database.execute("SELECT frames FROM state WHERE key = ?", [key]).fetchone()
             return _unpacked(row[0]) if row else []
 
+    def verify(self) -> None:
+        with self.reporting("the journal is damaged"):
+            if (verdict := self._database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+                raise ValueError(verdict)
+
     def close(self) -> None:
         self._database.close()
 
@@ -81,8 +95,8 @@ class Journal:
                 """
             )
             self.remember({"id": [uuid.uuid4().hex.encode()]})
-        elif application != APPLICATION_ID:
-            raise JournalError(f"{self.name}: it is not an rpstream journal")
+        elif application != APPLICATION_ID or not 0 < version < 256:
+            raise DamagedJournalError(f"{self.name}: it is not an rpstream journal")
         elif version != VERSION:
             raise JournalError(f"{self.name}: its format is version {version}, but this release reads {VERSION}")
 
@@ -91,7 +105,9 @@ class Journal:
         try:
             yield
         except (sqlite3.Error, ValueError, TypeError, LookupError, AttributeError) as error:
-            raise JournalError(f"{self.name}: {failure}: {' '.join(str(error).split())}") from error
+            is_damage = getattr(error, "sqlite_errorname", _DAMAGE[0]).startswith(_DAMAGE)
+            kind = DamagedJournalError if is_damage else JournalError
+            raise kind(f"{self.name}: {failure}: {' '.join(str(error).split())}") from error
 
 
 def _packed(frames: list[Any]) -> bytes:

@@ -1,19 +1,19 @@
-"""Run a detector's daemon in a process of its own, and start it again if it dies."""
+"""Run a detector's daemon in a process of its own, and start it again if it dies or hangs."""
 
-import logging
 import multiprocessing
 import os
 import signal
 import threading
 import time
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from multiprocessing.connection import Connection
 
-from rpstream.errors import RpstreamError
+from rpstream import logs
+from rpstream.errors import BusyError, RpstreamError
 from rpstream.pipeline.daemon import Daemon
 from rpstream.pipeline.settings import Settings
-
-log = logging.getLogger(__name__)
+from rpstream.stream.pulse import Pulse
 
 _RESTART_AFTER = 5.0
 _TIME_TO_DRAIN = 30.0
@@ -34,6 +34,10 @@ class DetectorProcess:
     def check(self) -> None:
         """Raises if the daemon refuses its settings. Once it has worked, no failure stops the others."""
         cause, running = None, self.running
+        if running and self._pulse.has_stopped(self._settings.output.hung_after):
+            self._kill()
+            self._report("it hung")
+            return
         with suppress(EOFError, OSError):
             while self._connection.poll():
                 if (cause := self._connection.recv()) is None:
@@ -41,37 +45,48 @@ class DetectorProcess:
         if cause and not self._has_worked:
             raise RpstreamError(f"detectors.{self._ifo}: {cause}")
         if cause or not (running or self._died):
-            self._died = time.monotonic()
-            self.alarm = f"{self._ifo}'s daemon stopped: {cause or f'exit status {self._process.exitcode}'}"
-            log.error("%s; it will be started again", self.alarm)
+            self._report(cause or f"exit status {self._process.exitcode}")
         elif not running and time.monotonic() > self._died + _RESTART_AFTER:
             self._start()
 
     def ask_to_stop(self) -> None:
         self._connection.close()
+        if self.running and self._pulse.has_stopped(self._settings.output.hung_after):
+            self._kill()
 
     def close(self) -> None:
         self.ask_to_stop()
         self._process.join(_TIME_TO_DRAIN)
+        self._kill()
+
+    def _kill(self) -> None:
         self._process.kill()
         self._process.join()
 
+    def _report(self, cause: str) -> None:
+        self._died, self.alarm = time.monotonic(), f"{self._ifo}'s daemon stopped: {cause}"
+
     def _start(self) -> None:
-        context, level = multiprocessing.get_context("spawn"), log.getEffectiveLevel()
+        context, style, self._pulse = (
+            multiprocessing.get_context("spawn"),
+            replace(logs.style(), sender=self._ifo),
+            Pulse(),
+        )
         self._connection, theirs = context.Pipe()
-        self._process = context.Process(target=_serve, args=(self._ifo, self._settings, theirs, level), name=self._ifo)
+        self._process = context.Process(
+            target=_serve, args=(self._settings, theirs, style, self._pulse), name=self._ifo
+        )
         self._process.start()
         self._died = 0.0
         theirs.close()
 
 
-def _serve(ifo: str, settings: Settings, network: Connection, log_level: int) -> None:
+def _serve(settings: Settings, network: Connection, style: logs.Style, pulse: Pulse) -> None:
     """Sends None once it has opened everything, and the cause if it fails. It stops when the network hangs up."""
     os.setpgrp()  # Ctrl-C is for the network, which stops its daemons in order.
     stopping = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: stopping.set())
-    logging.basicConfig(format=f"rpstream: {ifo}: %(message)s")
-    logging.getLogger("rpstream").setLevel(log_level)
+    logs.configure(style)
 
     def await_hang_up() -> None:
         network.poll(None)
@@ -81,9 +96,24 @@ def _serve(ifo: str, settings: Settings, network: Connection, log_level: int) ->
     with suppress(BrokenPipeError):
         try:
             with ExitStack() as stack:
-                daemon = Daemon(settings, stack)
+                daemon = _opened(settings, stack)
                 network.send(None)
-                for _ in daemon.run(stopping):
+                for _ in daemon.run(stopping, pulse.beat):
                     pass
         except RpstreamError as error:
             network.send(str(error))
+
+
+def _opened(settings: Settings, stack: ExitStack) -> Daemon:
+    """The daemon of a network that was killed may still be draining."""
+    deadline = time.monotonic() + _TIME_TO_DRAIN
+    while True:
+        try:
+            with ExitStack() as attempt:
+                daemon = Daemon(settings, attempt)
+                stack.push(attempt.pop_all())
+            return daemon
+        except BusyError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.5)

@@ -1,38 +1,34 @@
-"""The live network: subscribe to the detectors' daemons, and publish the candidates."""
+"""The live network: follow the detectors' daemons, and publish the candidates."""
 
-import logging
 import math
 import time
-from collections.abc import Generator, Iterator
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from threading import Event
-from typing import cast
 
 from rpstream.coincidence.network import Network
+from rpstream.coincidence.significance import pair_names
 from rpstream.errors import InputError, RpstreamError
 from rpstream.io.banks.factor_file import read_factors
-from rpstream.io.results.journal import JournalError
-from rpstream.messages import NETWORK, Candidate, DetectorMessage, End, Message, Missed, Status
+from rpstream.io.results.journal import Journal, JournalError
+from rpstream.messages import NETWORK, Candidate, Member, Message, Status
 from rpstream.messages.status import as_delivered, network_status
 from rpstream.pipeline.daemon import HEARTBEAT
+from rpstream.pipeline.directory import damage_alarm, open_journal
 from rpstream.pipeline.monitoring import Monitor
 from rpstream.pipeline.network.coinc_folder import CoincFolder
-from rpstream.pipeline.network.detector_process import DetectorProcess
+from rpstream.pipeline.network.members import Members
 from rpstream.pipeline.network.pacing import Pacer
+from rpstream.pipeline.network.progress import Progress
 from rpstream.pipeline.network.saved_background import SavedBackground
-from rpstream.pipeline.records import Records, open_journal
-from rpstream.pipeline.replay import open_publisher
-from rpstream.pipeline.settings import Member, Pipeline
-from rpstream.stream.chain import socket_folder
-from rpstream.stream.subscriber import Subscriber
+from rpstream.pipeline.records import Records
+from rpstream.pipeline.replay import await_subscribers, open_publisher
+from rpstream.pipeline.settings import Pipeline
+from rpstream.times import NS_PER_SECOND
 
-log = logging.getLogger(__name__)
-
-_TOPICS = ("triggers", "psd", "whitened", "event", "status")
 _SAVE_EVERY = 30.0  # seconds
-_Received = DetectorMessage | End | Missed
-_MOST_AT_ONCE = 64  # messages from one detector before the others have a turn
+_PROGRESS_EVERY_NS = 16 * NS_PER_SECOND
 
 
 class LiveNetwork:
@@ -42,40 +38,28 @@ class LiveNetwork:
         if not shared.factors:
             raise InputError("give --factors, or a pipeline file with them")
         self._settings, self._factors = settings, read_factors(shared.factors)
-        window, hold = shared.emitter.cluster_window, shared.emitter.hold
-        self._network = Network(
-            self._factors, settings.detectors, settings.coincidence.max_far, settings.coincidence.loud_snr, window, hold
-        )
         self._pacer = Pacer(settings.detectors, settings.coincidence.patience)
-        directory = output.directory or Path(f"rpstream-{NETWORK}")
-        journal = open_journal(directory, stack)
-        self._records = Records(directory, journal, self._factors, NETWORK, output.roll)
-        self._journal, self._saved = journal, SavedBackground(self._network, self._factors)
-        if not self._saved.resume(journal, window) and settings.coincidence.background:
+        self._directory = directory = output.directory or Path(f"rpstream-{NETWORK}")
+        self._journal, has_background = open_journal(directory, stack, self._load)
+        if not has_background and settings.coincidence.background:
             self._saved.start_from(settings.coincidence.background)
         self._coincs = CoincFolder(directory / "coincs", self._factors)
-        self._publisher = open_publisher(output, journal, stack, lossless=False, end="stopped")
-        stack.callback(self._records.close, True)
+        self._publisher = open_publisher(output, self._journal, stack, lossless=False, end="stopped")
+        stack.callback(lambda: self._records.close(not self._publisher.held))
         self._monitor = Monitor(NETWORK, silence=output.late + 2 * HEARTBEAT)
         if output.metrics:
             self._monitor.serve(output.metrics, output.allow_insecure, stack)
-        self._alarms: dict[str, str] = {}
-        self._statuses: dict[str, Status] = {}
-        self._dropped = 0
-        self._reported_ns: int | None = None
-        self._daemons: list[DetectorProcess] = []
-        sockets = socket_folder(stack)
-        self._subscribers = {
-            ifo: self._connect(ifo, member, directory, sockets, stack) for ifo, member in settings.detectors.items()
-        }
+        self._alarm: str | None = None
+        self._dropped = self._progress_ns = 0
+        self._members = Members(settings, self._factors, directory, self._network.done_ns, stack)
 
-    def run(self, stopping: Event) -> Generator[Message]:
+    def run(self, stopping: Event, beat: Callable[[], None]) -> Generator[Message]:
         """Yield what is published, and the detectors' events and statuses, until `stopping` is set."""
-        self._publisher.keep_waiting = lambda: not stopping.is_set()
-        self._publisher.wait_for_subscribers(self._settings.shared.output.wait_for_subscribers)
-        last_status, last_save = -math.inf, time.monotonic()
-        while not stopping.is_set() or any(daemon.running for daemon in self._daemons):
-            for daemon in self._daemons:
+        await_subscribers(self._publisher, self._settings.shared.output, stopping, beat)
+        last_status, last_save, daemons = -math.inf, time.monotonic(), self._members.daemons
+        while not stopping.is_set() or any(daemon.running for daemon in daemons):
+            beat()
+            for daemon in daemons:
                 daemon.ask_to_stop() if stopping.is_set() else daemon.check()
             received = list(self._receive())
             yield from (message for message in received if message["type"] in ("event", "status"))
@@ -85,101 +69,105 @@ class LiveNetwork:
             if now - last_status >= HEARTBEAT:
                 last_status = now
                 yield self._deliver(self._status(now))
-            if now - last_save >= _SAVE_EVERY:
-                last_save = now
-                self._save()
+                self._save(is_due := now - last_save >= _SAVE_EVERY)
+                last_save = now if is_due else last_save
             self._publisher.serve()
             time.sleep(0 if received else 0.01)
-        # Data that still await another detector are left, as a restart cannot take back a verdict on them.
         if (released_ns := self._pacer.release(time.monotonic())) is not None:
             yield from map(self._deliver, self._network.finish(released_ns))
         yield self._deliver(self._status(time.monotonic()))
-        self._save()
+        self._save(with_background=True, is_finished=True)
         if self._publisher.held:
             raise RpstreamError(str(self._publisher.alarm))
 
-    def _connect(self, ifo: str, member: Member, directory: Path, sockets: str, stack: ExitStack) -> Subscriber:
-        output, shared = member.output, self._settings.shared.output
-        endpoint = member.subscribe or output.publish or f"ipc://{sockets}/{ifo}"
-        if not member.subscribe:
-            own = {"publish": endpoint, "directory": output.directory or directory / ifo, "wait_for_subscribers": 1}
-            settings = member.model_copy(update={"output": output.model_copy(update=own)})
-            self._daemons.append(stack.enter_context(closing(DetectorProcess(ifo, settings))))
-        insecure = output.allow_insecure or shared.allow_insecure
-        subscriber = Subscriber(endpoint, _TOPICS, after=None, follow=True, keys=output.keys, allow_insecure=insecure)
-        return stack.enter_context(subscriber)
+    def _load(self, journal: Journal) -> bool:
+        """Returns whether the journal has a background."""
+        shared, rules = self._settings.shared, self._settings.coincidence
+        window, hold = shared.emitter.cluster_window, shared.emitter.hold
+        self._network = Network(
+            self._factors, self._settings.detectors, rules.max_far, rules.loud_snr, window, hold, rules.late_limit
+        )
+        self._records = Records(self._directory, journal, self._factors, NETWORK, shared.output)
+        self._progress = Progress(journal, self._records.resume_ns)
+        self._saved = SavedBackground(self._network, self._factors)
+        return self._saved.resume(journal, self._progress.resume_ns)
 
     def _receive(self) -> Iterator[Message]:
-        for ifo, subscriber in self._subscribers.items():
-            for _ in range(_MOST_AT_ONCE):
-                if not (message := cast("_Received | None", subscriber.receive(0))):
-                    break
-                try:
-                    if self._take(ifo, message):
-                        yield message
-                except (KeyError, TypeError, ValueError, IndexError):
-                    self._dropped += 1
-
-    def _take(self, ifo: str, message: _Received) -> bool:
-        if message["type"] == "missed":
-            self._dropped += message["count"]
-            return False
-        if message["type"] == "end":  # Its next run may have been put right.
-            self._alarms.pop(ifo, None)
-            self._statuses.pop(ifo, None)
-            return False
-        if cause := self._mismatch(ifo, message):
-            self._alarms[ifo] = f"{ifo} is left out: {cause}"
-        if ifo in self._alarms:
-            return False
-        self._network.add(message)
-        if message["type"] == "triggers":
-            self._pacer.hear(ifo, message["stop_ns"], time.monotonic())
-        elif message["type"] == "status":
-            self._statuses[ifo] = message
-        return True
-
-    def _mismatch(self, ifo: str, message: DetectorMessage) -> str | None:
-        bank = self._factors.bank
-        if message["ifo"] != ifo:
-            return f"its endpoint publishes {message['ifo']!s:.8}"
-        beyond = message["type"] == "triggers" and message["template_id"].max(initial=0) >= len(bank)
-        unlike = message["type"] == "event" and (
-            (row := message["template_id"]) >= len(bank) or bank.mass1[row] != message["mass1"]
-        )
-        return "it searches another bank" if beyond or unlike else None
+        for message in self._members.receive():
+            try:
+                searched = self._network.add(message)
+                if message["type"] == "triggers":
+                    self._pacer.hear(message["ifo"], message["stop_ns"], time.monotonic())
+                    self._progress.hear(message["start_ns"], searched)
+            except (KeyError, TypeError, ValueError, IndexError):
+                self._dropped += 1
+            else:
+                yield message
 
     def _deliver(self, message: Candidate | Status) -> Message:
         self._publisher.publish(message)
         self._monitor.observe(message)
         if message["type"] == "candidate":
             self._coincs.write(message, self._network.psds)
-        if self._reported_ns is not None or message["type"] == "candidate":
-            self._records.add(message, may_checkpoint=True)
+            self._members.keep(message)
+        if message["type"] == "candidate" or message["stop_ns"]:
+            self._records.add(message, may_checkpoint=not self._publisher.held)
         return message
 
-    def _save(self) -> None:
+    def _save(self, with_background: bool, is_finished: bool = False) -> None:
+        """A candidate that the journal has not taken must be found again, so then nothing moves on."""
+        network, emitter = self._network, self._settings.shared.emitter
+        if network.done_ns is None or self._publisher.held:
+            return
         try:
-            self._saved.save(self._journal)
-            self._alarms.pop(NETWORK, None)
+            if with_background or network.done_ns - self._progress_ns >= _PROGRESS_EVERY_NS:
+                undecided_ns = 0 if is_finished else round((emitter.hold + emitter.cluster_window) * NS_PER_SECOND)
+                self._progress.save(network.open_ns, network.done_ns - undecided_ns, self._records.resume_ns)
+                self._progress_ns = network.done_ns
+            if with_background:
+                self._saved.save(self._journal)
+                self._alarm = None
         except JournalError as error:
-            self._alarms[NETWORK] = f"the background was not saved: {error}"
+            self._alarm = f"the background was not saved: {error}"
 
     def _status(self, now: float) -> Status:
-        lost = self._pacer.lost(now)
-        present = [status for ifo, status in sorted(self._statuses.items()) if ifo not in lost]
+        network, lost, statuses = self._network, self._pacer.lost(now), self._members.statuses
+        present = [status for ifo, status in sorted(statuses.items()) if ifo not in lost]
         observing = [status["ifo"] for status in present if status["state"] == "searching"]
         if now - self._pacer.last_heard > self._settings.shared.stride + self._settings.shared.output.late:
             observing = []
-        start_ns = stop_ns = 0  # On the wire, a status from before the first data spans 0 to 0.
-        if self._network.done_ns is not None and math.isfinite(self._pacer.last_heard):
-            stop_ns = self._network.done_ns
-            start_ns, self._reported_ns = stop_ns if self._reported_ns is None else self._reported_ns, stop_ns
+        status = self._progress.report(network_status(self._factors.fingerprint, present, observing), network.done_ns)
+        status["detectors"] = members = {ifo: self._member(ifo) for ifo in network.detectors}
+        status["background_seconds"] = {
+            name: network.background.total(name).seconds for name in pair_names(list(members))
+        }
+        limit = self._settings.coincidence.late_limit
         alarms = [
             *(f"{ifo} is late or silent" for ifo in lost),
-            *self._alarms.values(),
-            *(daemon.alarm for daemon in self._daemons),
-            *(self._publisher.alarm, self._records.alarm, self._coincs.alarm),
+            *(
+                f"{ifo} is over {limit:g} s behind, so its data are lost"
+                for ifo in lost
+                if (members[ifo]["behind"] or 0) > limit
+            ),
+            *(f"{ifo}: {alarm}" for ifo, status in sorted(statuses.items()) for alarm in status["alarms"]),
+            *self._members.alarms,
+            *(
+                self._alarm,
+                self._publisher.alarm,
+                self._records.alarm,
+                self._coincs.alarm,
+                damage_alarm(self._directory),
+            ),
         ]
-        dropped = self._dropped + sum(one.malformed for one in self._subscribers.values())
-        return as_delivered(network_status(present, observing, start_ns, stop_ns), alarms, dropped)
+        return as_delivered(status, alarms, self._dropped + self._members.malformed)
+
+    def _member(self, ifo: str) -> Member:
+        status, done_ns, reached_ns = (
+            self._members.statuses.get(ifo),
+            self._network.done_ns,
+            self._network.detectors[ifo].until_ns,
+        )
+        behind = None if done_ns is None or reached_ns is None else max(0, done_ns - reached_ns) / NS_PER_SECOND
+        if not status or ifo in self._pacer.lost(time.monotonic()):
+            return {"state": "waiting", "lag": None, "behind": behind}
+        return {"state": status["state"], "lag": status["lag"], "behind": behind}

@@ -3,7 +3,7 @@
 import logging
 from contextlib import closing
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +13,7 @@ from rpstream.errors import InputError
 from rpstream.factors.model import Factors
 from rpstream.io.atomic import atomic_path
 from rpstream.io.results.journal import Journal, JournalError
-from rpstream.messages import Candidate, merger_ns
-from rpstream.pipeline.records import JOURNAL, recall
+from rpstream.pipeline.directory import JOURNAL, journalled, recall
 from rpstream.stream import wire
 
 log = logging.getLogger(__name__)
@@ -31,7 +30,7 @@ class SavedBackground:
         state = {
             "version": VERSION,
             "bank": self._bank,
-            "time_ns": network.done_ns,
+            "time_ns": None if network.done_ns is None else max(network.counted_ns, 0),
             "background": network.background.state(),
             "noise": {ifo: detector.noise.state() for ifo, detector in network.detectors.items()},
         }
@@ -56,15 +55,16 @@ class SavedBackground:
                 )
             self._adopt(state, journal)
 
-    def resume(self, journal: Journal, window: float) -> bool:
-        """Returns whether it had a background. Data up to `window` seconds after the last candidate are done."""
+    def resume(self, journal: Journal, resume_ns: int | None) -> bool:
+        """Returns whether it had a background. Without a time to resume from, that of the background is taken."""
         state = _current(journal)
-        with journal.reporting("the journal's background or last candidate is damaged"):
-            reached = [state["time_ns"]] if state.get("time_ns") else []
-            for frames in journal.after("candidate", journal.latest("candidate") - 1, 1):
-                last = cast(Candidate, wire.decode(frames))
-                reached.append(merger_ns(last) + round((window - last["lead"]) * 1e9))
-            self._network.done_ns = max(reached, default=None)
+        with journal.reporting("the background is damaged"):
+            counted_ns = int(state.get("time_ns") or 0)
+            self._network.announced.restore(
+                one for one in journalled(journal, "candidate") if one["type"] == "candidate"
+            )
+        if resume_ns or counted_ns:
+            self._network.resume(resume_ns or counted_ns, counted_ns * (state.get("bank") == self._bank))
         if state.get("bank") == self._bank:
             self._adopt(state, journal)
         elif state:

@@ -1,0 +1,53 @@
+"""Find where strain has been filtered away. A PSD that is absurdly low there would draw all of a template's weight."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rpstream.noise.psd import Psd
+
+_OCTAVE = 12  # cells
+_NO_DETECTOR = np.log(1e-48)  # A filtered band goes below this PSD, and today's detectors do not.
+_CLIFF, _SHOULDER = np.log(100), np.log(2)
+_WALL_POWER, _WALL_HEIGHT = 24, 1e6
+
+
+def walled(psd: Psd, f_low: float, f_high: float) -> Psd:
+    """The PSD, rising steeply beyond the part of the band that has data. That part is its `band`, if not the whole."""
+    edges = np.geomspace(f_low, f_high, round(_OCTAVE * np.log2(f_high / f_low)) + 1)
+    cells = np.split(np.log(psd.values), np.searchsorted(psd.frequencies, edges))[1:-1]
+    levels = np.array([np.sort(cell)[len(cell) // 2] if len(cell) else np.inf for cell in cells])
+    if not levels.min() < _NO_DETECTOR:
+        return psd
+    first = _first_cell(levels[: np.searchsorted(edges, 300)], int(np.searchsorted(edges, 100)))
+    last = _last_cell(levels, max(first, int(np.searchsorted(edges, 60))))
+    if (first, last) == (0, len(levels) - 1):
+        return psd
+    low, high, frequencies, values = float(edges[first]), float(edges[last + 1]), psd.frequencies, psd.values.copy()
+    for cell, beyond, is_cut in (
+        (first, low / frequencies, first > 0),
+        (last, frequencies / high, last < len(levels) - 1),
+    ):
+        wall = np.exp(levels[cell]) * np.minimum(beyond**_WALL_POWER, _WALL_HEIGHT)
+        values = np.where(is_cut & (beyond > 1), np.maximum(values, wall), values)
+    return replace(psd, values=values, band=(low, high))
+
+
+def _first_cell(levels: NDArray[np.float64], latest: int) -> int:
+    """The top of a cliff that rises from the low end of the band, where a detector's own noise only falls."""
+    bottom = int(levels[: max(latest, 1)].argmin())
+    for cell in range(bottom + 1, len(levels)):
+        has_risen = levels[cell] - np.median(levels[: bottom + 1]) > _CLIFF and levels[bottom] < _NO_DETECTOR
+        if has_risen and levels[cell] > levels[cell : cell + _OCTAVE // 2].max() - _SHOULDER:
+            return cell
+    return 0
+
+
+def _last_cell(levels: NDArray[np.float64], earliest: int) -> int:
+    """The top of a cliff from which the PSD does not come back, as it does from a notch."""
+    for cell in range(earliest, len(levels) - 1):
+        beyond = np.median(levels[min(cell + _OCTAVE, len(levels) - 1) :])
+        if beyond < _NO_DETECTOR and levels[cell] - beyond > _CLIFF:
+            return cell + int(np.argmax(levels[cell:] < levels[cell] - 2 * _SHOULDER)) - 1
+    return len(levels) - 1

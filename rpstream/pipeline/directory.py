@@ -1,0 +1,103 @@
+"""A search's directory: its lock, its journal, and what the journal says of earlier runs."""
+
+import fcntl
+import logging
+import math
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from rpstream.errors import BusyError, InputError
+from rpstream.io.results.journal import DamagedJournalError, Journal
+from rpstream.io.text import reading
+from rpstream.messages import Candidate, Event, merger_ns
+from rpstream.stream import wire
+from rpstream.stream.publisher import DURABLE_TOPICS
+
+log = logging.getLogger(__name__)
+
+JOURNAL, SPOOL = "journal.sqlite", "recent"
+
+_Loaded = TypeVar("_Loaded")
+_FURTHEST_BACK = 10_000  # messages
+
+
+def lock(directory: Path, stack: ExitStack) -> None:
+    """Against a second daemon. It also clears what a crash left half-written."""
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        file = stack.enter_context((directory / "lock").open("a"))
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise BusyError(f"{directory}: another rpstream is using this directory") from None
+    except OSError as error:
+        raise InputError(f"{directory}: cannot write: {error.strerror}") from error
+    with reading(directory):
+        for partial in (*directory.glob("triggers/*/.*.partial"), *directory.glob("kept/*/.*.partial")):
+            partial.unlink()
+
+
+def open_journal(directory: Path, stack: ExitStack, load: Callable[[Journal], _Loaded]) -> tuple[Journal, _Loaded]:
+    """`load` reads what it needs of the journal. A damaged one is set aside, and a new one begun."""
+    lock(directory, stack)
+    path = directory / JOURNAL
+
+    def opened() -> tuple[Journal, _Loaded]:
+        with ExitStack() as attempt:
+            journal = attempt.enter_context(closing(Journal(path)))
+            journal.verify()
+            loaded = load(journal)
+            stack.push(attempt.pop_all())
+        return journal, loaded
+
+    try:
+        return opened()
+    except DamagedJournalError as error:
+        aside = directory / f"damaged-{time.time_ns()}.sqlite"
+        log.error("%s; it is set aside as %s, and a new one begun", error, aside.name)
+        with reading(directory):
+            for part in directory.glob(f"{JOURNAL}*"):  # SQLite may have a rollback file beside it.
+                part.rename(directory / part.name.replace(JOURNAL, aside.name))
+        return opened()
+
+
+def damage_alarm(directory: Path) -> str | None:
+    """It stands until someone has moved the file away."""
+    aside = min(directory.glob("damaged-*.sqlite"), default=None)
+    return f"a damaged journal was set aside: {aside}" if aside else None
+
+
+def recall(journal: Journal, key: str) -> dict[str, Any]:
+    with journal.reporting(f"its {key} record is damaged"):
+        return wire.decode(frames) if (frames := journal.recall(key)) else {}
+
+
+def journalled(journal: Journal, topic: str, after: int | None = None) -> list[Event | Candidate]:
+    """Those after a number, or else the last many, as they were before they were published."""
+    after = journal.latest(topic) - _FURTHEST_BACK if after is None else after
+    messages = []
+    with journal.reporting(f"one of its {topic}s is damaged"):
+        for frames in journal.after(topic, after, _FURTHEST_BACK):
+            fields = {
+                key: value for key, value in wire.decode(frames).items() if key not in ("sequence", "run_id", "journal")
+            }
+            messages.append(message := cast(Event | Candidate, fields))
+            if not math.isfinite(merger_ns(message) + message["lead"]):
+                raise ValueError("its time is not a number")
+    return messages
+
+
+def not_in_files(journal: Journal) -> list[Event | Candidate]:
+    """The events and candidates that a crash or a full disk has kept out of the trigger files."""
+    checkpoint = recall(journal, "checkpoint")
+    with journal.reporting("its checkpoint is damaged"):
+        if "filed" in checkpoint or not checkpoint:
+            return [
+                one
+                for topic in DURABLE_TOPICS
+                for one in journalled(journal, topic, checkpoint.get("filed", {}).get(topic, 0))
+            ]
+        found = (one for topic in DURABLE_TOPICS for one in journalled(journal, topic))
+        return [one for one in found if merger_ns(one) - one["lead"] * 1e9 >= checkpoint["time_ns"]]
