@@ -41,7 +41,8 @@ source = {{ timeout = 5, patience = 0.1, max_lag = 300 }}
 coincidence.patience = 0.5
 output = {{ directory = "out", publish = "ipc://network", wait_for_subscribers = 1, hung_after = 4, keep_days = 0.05 }}
 """ + "".join(
-    f'detectors.{ifo} = {{ source = {{ frames = "{ifo}", channel = "{ifo}:STRAIN" }}, output.publish = "ipc://{ifo}.socket" }}\n'
+    f'[detectors.{ifo}]\nsource = {{ frames = "{ifo}", channel = "{ifo}:STRAIN" }}\n'
+    f'output.publish = "ipc://{ifo}.socket"\n'
     for ifo in IFOS
 )
 
@@ -90,7 +91,7 @@ def wait_for_search(scene: Scene, observer: Observer, frames_ahead: int, network
 
 
 def play(scene: Scene, observer: Observer, seconds: int) -> tuple[Counter[str], list[float]]:
-    """Returns the faults made, and the memory in use since the last restart. A fault begins just before an injection."""
+    """Returns the faults made, and the memory used after the last restart. Each begins just before an injection."""
     made, sizes, ends = Counter[str](), [], 0
     fault: Iterator[int] = iter(())
     for scene.second in range(0, seconds, FRAME):
@@ -119,10 +120,9 @@ def judge(observer: Observer, injections: np.ndarray, seconds: int) -> bool:
     counts, unsearched = near.sum(axis=0), np.array([one in observer.gaps["network"] for one in injections])
     silent, repeated = injections[(counts == 0) & ~unsearched], injections[counts > 1]
     false = [one for one, is_true in zip(standing, near.any(axis=1), strict=True) if not is_true]
+    excused = np.sum((counts == 0) & unsearched)
     rare = [one for one in false if one["far"] < 1 / DAY]
-    print(
-        f"{len(injections)} injections: {np.sum(counts == 1)} found once, {np.sum((counts == 0) & unsearched)} in declared gaps"
-    )
+    print(f"{len(injections)} injections: {np.sum(counts == 1)} found once, {excused} in declared gaps")
     print(f"lost in silence: {silent.round(1).tolist()}; found twice: {repeated.round(1).tolist()}")
     print(f"{len(replaced) - 1} replacements; {len(false)} false candidates, {len(rare)} of them rarer than one a day")
     for one in sorted(false, key=lambda one: one["far"])[:3]:

@@ -1,6 +1,7 @@
 """The refresher: keeps the factors fitted to the noise."""
 
 import logging
+import math
 import threading
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, Future
@@ -55,6 +56,7 @@ class Refresher(Element):
     _skipped: str | None = field(default=None, init=False)  # why the last stride was not searched
     _job: Future[_Refresh] | None = field(default=None, init=False)
     _began: int | None = field(default=None, init=False)
+    _due: float = field(default=math.inf, init=False)  # the sample from which the job is waited for
     _failure: str | None = field(default=None, init=False)
     _alarms: list[str] = field(default_factory=list, init=False)
 
@@ -96,9 +98,10 @@ class Refresher(Element):
             cause = "changed its level" if estimate.is_new_level else f"drifted by {self.monitor.drift:.1%} of SNR"
             log.info("the noise has %s; refreshing the factors", cause)
             self._job, self._began = self._in_background(WhiteningFilter(conditioning, estimate.psd), estimate), now
-        if self._job is None or self._began is None:
-            return None
-        if not (self._job.done() if self.switch_after is None else now >= self._began + self.switch_after * RATE):
+            # At a new level the old factors are of no use, so the data wait for the fit rather than go by.
+            wait = self.switch_after if self.switch_after is not None else 0 if estimate.is_new_level else math.inf
+            self._due = now + wait * RATE
+        if not (self._job and (now >= self._due or (self.switch_after is None and self._job.done()))):
             return None
         job, self._job = self._job, None
         error = job.exception()

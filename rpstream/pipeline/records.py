@@ -135,7 +135,7 @@ class Records:
         try:
             self._journal.remember({key: wire.encode(fields)})
         except JournalError as error:
-            self._raise_alarm(str(error))
+            self._raise_alarm(f"the checkpoint was not saved: {error}")
 
     def _raise_alarm(self, message: str) -> None:
         if self.alarm is None:

@@ -20,6 +20,7 @@ from rpstream.stream.security import Security
 TOPICS = (*DURABLE_TOPICS, "status", "triggers", "psd", "whitened")
 
 _REPLY_TIMEOUT = 2.0
+_QUEUE_LENGTH = 256
 
 
 class Subscriber:
@@ -54,7 +55,7 @@ class Subscriber:
         self._ready: deque[dict[str, Any]] = deque()
         self._context = zmq.Context()
         self._socket = socket = self._context.socket(zmq.SUB)
-        socket.linger, socket.maxmsgsize, socket.rcvhwm = 0, wire.LARGEST_FRAME, 256
+        socket.linger, socket.maxmsgsize, socket.rcvhwm = 0, wire.LARGEST_FRAME, _QUEUE_LENGTH
         socket.setsockopt(zmq.TCP_KEEPALIVE, 1)  # A host that dies silently must not leave this deaf.
         socket.setsockopt(zmq.TCP_KEEPALIVE_IDLE, 30)
         for topic in {*self._topics, "status", "end"}:
@@ -79,15 +80,17 @@ class Subscriber:
     def receive(self, timeout: float | None = None) -> dict[str, Any] | None:
         """The next message, `end` included, or None if there is none within `timeout` seconds."""
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        overdue = 0  # Messages that are already here are read though time is up, but not without end.
         while not self._ready:
             left = deadline - time.monotonic()
-            if self._socket.poll(round(1000 * max(0, min(left, 0.25)))):
+            if has_come := self._socket.poll(round(1000 * max(0, min(left, 0.25)))):
                 try:
                     self._take(wire.decode(self._socket.recv_multipart()[1:]))
                 except (ValueError, KeyError, TypeError, AttributeError):
                     self.malformed += 1
             self._pursue_missed()
-            if left <= 0 and not self._ready:
+            overdue += left <= 0
+            if overdue and not self._ready and (not has_come or overdue > _QUEUE_LENGTH):
                 return None
         return self._ready.popleft()
 

@@ -37,9 +37,7 @@ def test_noise_that_comes_back_louder_is_blind_and_then_followed(heavy_file, tmp
         assert health["health"] == "blind" and re.search(
             "cannot be searched: (gated|noise level)", health["reasons"][0]
         )
-        for second in range(36, 90, 2):  # The new factors are fitted while the data go on.
-            write_louder(second, second + 2)
-            time.sleep(0.1)
+        write_louder(36, 90)  # Faster than new factors can be fitted.
         assert live.get("/health")[0] == 200
     assert live.event_times == [85.5]
 

@@ -17,7 +17,7 @@ from rpstream.stream.chain import socket_folder
 from rpstream.stream.feed import Feed
 from rpstream.times import NS_PER_SECOND
 
-_MOST_AT_ONCE = 16  # messages from one detector before the others have a turn
+_MOST_AT_ONCE = 64  # messages
 
 
 class Members:
@@ -31,6 +31,7 @@ class Members:
             factors, shared.stride + shared.output.late, max(settings.coincidence.late_limit, 60)
         )
         self._feeds: dict[str, Feed] = {}
+        self._reached = dict.fromkeys(settings.detectors, 0)
         self._keep_lists: list[Path] = []
         sockets, lead_in_ns = socket_folder(stack), round((factors.durations.max() + OFF_SOURCE) * NS_PER_SECOND)
         for ifo, member in settings.detectors.items():
@@ -62,15 +63,21 @@ class Members:
         return sum(feed.malformed for feed in self._feeds.values())
 
     def receive(self) -> Iterator[DetectorMessage]:
-        for ifo, feed in self._feeds.items():
-            for _ in range(_MOST_AT_ONCE):
-                if not (message := feed.receive(0)):
-                    break
-                if message["type"] == "end":
-                    self.statuses.pop(ifo, None)
-                    continue
+        """The detector that is furthest behind goes first, so that a backlog does not make any of them late."""
+        ready = list(self._feeds)
+        for _ in range(_MOST_AT_ONCE):
+            if not ready:
+                break
+            ifo = min(ready, key=self._reached.__getitem__)
+            if not (message := self._feeds[ifo].receive(0)):
+                ready.remove(ifo)
+            elif message["type"] == "end":
+                self.statuses.pop(ifo, None)
+            else:
                 if message["type"] == "status":
                     self.statuses[ifo] = cast(Status, message)
+                elif message["type"] == "triggers":
+                    self._reached[ifo] = message["stop_ns"]
                 yield cast(DetectorMessage, message)
         for ifo in self._admission.alarms:
             self.statuses.pop(ifo, None)
