@@ -47,6 +47,11 @@ def source(url="grpc://127.0.0.1:1", **fields):
     return ArrakisSource(url, "H1:TEST-STRAIN", **rules | {"timeout": 5, "look_back": 2, "flush": 1} | fields)
 
 
+def data_of(source, finishing):
+    with closing(source.buffers(finishing)) as buffers:
+        yield from (buffer for buffer in buffers if isinstance(buffer, Gap | Strain | Veto))
+
+
 def stop_of(buffer):
     return buffer.start + len(buffer.samples) * 2048 // buffer.rate if isinstance(buffer, Strain) else buffer.stop
 
@@ -55,7 +60,7 @@ def block(second, state=3, masked=slice(0), rate=4096):
     strain = np.ma.array(np.arange(rate, dtype=float))
     strain[masked] = np.ma.masked
     channels = {"H1:TEST-STRAIN": strain, "H1:TEST-STATE": np.full(16, state)}
-    return arrakis_feed.Block((NOW + second) * 10**9, (NOW + second + 1) * 10**9, channels, 0.0)
+    return arrakis_feed.Block((NOW + second) * 10**9, (NOW + second + 1) * 10**9, channels, time.time())
 
 
 def test_every_fault_becomes_a_gap(monkeypatch):
@@ -68,7 +73,7 @@ def test_every_fault_becomes_a_gap(monkeypatch):
     monkeypatch.setattr(arrakis_source, "gps_now", lambda: NOW)
     monkeypatch.setattr(arrakis_feed, "stream_blocks", blocks)
     finishing, seen = Event(), []
-    for buffer in source().buffers(finishing):
+    for buffer in data_of(source(), finishing):
         seen.append(buffer)
         if stop_of(buffer) == (NOW + 7) * 2048:
             finishing.set()
@@ -132,7 +137,7 @@ def test_it_resumes_and_outlives_its_server(offline, tmp_path):
 
     resume = arrakis_source.gps_now() - 3
     absent = {"injection": BitRule("H1:TEST-ABSENT", required=1, optional=True)}
-    with closing(source(f"grpc://127.0.0.1:{port}", resume=resume, vetoes=absent).buffers(Event())) as buffers:
+    with closing(data_of(source(f"grpc://127.0.0.1:{port}", resume=resume, vetoes=absent), Event())) as buffers:
         with mock_server(tmp_path, port):
             read_until(lambda last: isinstance(last, Strain) and not last.backlog)
         assert (seen[0].start, seen[-1].start) == ((resume - 2) * 2048, resume * 2048)
@@ -157,9 +162,8 @@ def test_a_stream_from_a_start_is_left_for_the_present(monkeypatch, fault, reaso
     clock, finishing, seen = [NOW], Event(), []
     monkeypatch.setattr(arrakis_source, "gps_now", lambda: clock[0])
     monkeypatch.setattr(arrakis_feed, "stream_blocks", blocks)
-    for buffer in source(timeout=0.2 if fault == "silent" else 600).buffers(finishing):
-        if isinstance(buffer, Gap | Strain):
-            seen.append(buffer)
-            if stop_of(buffer) == (NOW + 501) * 2048:
-                finishing.set()
+    for buffer in data_of(source(timeout=0.2 if fault == "silent" else 600), finishing):
+        seen.append(buffer)
+        if stop_of(buffer) == (NOW + 501) * 2048:
+            finishing.set()
     assert (seen[-2].reason, seen[-2].stop) == (reason, (NOW + 500) * 2048)

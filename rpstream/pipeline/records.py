@@ -148,8 +148,9 @@ class Records:
         with trigger_writer(image, self._factors) as writer:
             for message in messages:
                 writer.add(message)
-        self._retention.apply(stop_ns // NS_PER_SECOND, image.tell())
-        if shutil.disk_usage(self._directory).free < image.tell() + JOURNAL_RESERVE:
+        size = image.getbuffer().nbytes
+        self._retention.apply(stop_ns // NS_PER_SECOND, size)
+        if shutil.disk_usage(self._directory).free < size + JOURNAL_RESERVE:
             raise InputError(f"{self._directory}: the disk is nearly full")
         start, stop = start_ns // NS_PER_SECOND, -(-stop_ns // NS_PER_SECOND)
         folder = self._directory / "triggers" / str(start // 100_000)

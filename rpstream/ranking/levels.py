@@ -84,6 +84,7 @@ def snr_variance(
     own = 2 * traits["own"] * squared_snr[:, None] / _LENGTHS
     excess = levels[steps, traits["band"], :3] - _USUAL
     unexplained = excess - own / degrees_of_freedom[traits["band"], None]
-    in_band = np.maximum(unexplained, np.clip(excess, -_FURTHEST_FALLS, 0)) @ _SHRINKAGE
+    # Not a matrix product, whose rounding depends on the number of rows, and so on the lanes.
+    in_band = np.sum(np.maximum(unexplained, np.clip(excess, -_FURTHEST_FALLS, 0)) * _SHRINKAGE, axis=-1)
     flat = np.minimum(levels[steps, -1, 2] - own[:, 2] / degrees_of_freedom[-1], levels[steps, -1, 3]) / _USUAL_FLAT
     return 1 + traits["recent"] * np.where(flat > 1, np.maximum(in_band, flat - 1), in_band)

@@ -62,7 +62,7 @@ def test_a_long_inspiral_loses_nothing_to_a_switch():
     factors = factors_of(Bank.of(1.4, [1.38, 1.381]).resolved(25))
     assert factors.durations[0] == pytest.approx(90, abs=1)
     strain = Injected(noise(128), [chirp_like(factors.bank, 0, at(120), 25, CURVE)])
-    wrong = raised_below_60_hz(CURVE)
+    wrong = type(CURVE)(CURVE.frequencies, CURVE.values * np.where(CURVE.frequencies < 60, 1.7, 1))  # A drift.
     switched = search(factors, strain, wrong, refresher={"warm_up": 64.0, "normalize": False})
     first_new = next(status for status in switched.of("status") if status["factor_epoch"] == 1)
     assert at(60) < first_new["start_ns"] < at(100)

@@ -161,13 +161,18 @@ def test_a_vector_at_any_rate_rules_out_its_bad_samples(values, required, forbid
 @pytest.mark.parametrize(
     ("name", "channel", "gaps"),
     [
-        ("llhoft_full/H-H1_O2_llhoft-1216577976-4.gwf", "H1:GDS-CALIB_STRAIN_O2Replay", [(0, 2, SETTLING)]),
+        (
+            "llhoft_full/H-H1_O2_llhoft-1216577976-4.gwf",
+            "H1:GDS-CALIB_STRAIN_O2Replay",
+            [(0, 2, SETTLING), (2, 4, "gated")],
+        ),
         ("H-H1_llhoft-1214714160-4.gwf", "H1:GDS-CALIB_STRAIN", [(0, 4, "not observing")]),
         ("llhoft_pass/H-H1_O2_llhoft-1216577976-4.gwf", "H1:GDS-CALIB_STRAIN", [(0, 4, "no strain channel")]),
         ("llhoft_fail/L-L1_O2_llhoft-1216577976-4.gwf", "L1:GDS-CALIB_STRAIN", [(0, 4, "not observing")]),
     ],
 )
 def test_real_low_latency_frames_are_read_and_their_state_obeyed(data, heavy_file, tmp_path, name, channel, gaps):
+    """O2's noise is far above the design curve at 25 Hz, so what can be read is gated."""
     start = int(name.split("-")[-2])
     with Live(tmp_path, heavy_file, channel=channel) as live:
         shutil.copy(data / "frames" / name, live.frames)

@@ -75,6 +75,7 @@ def test_an_event_that_cannot_be_journalled_waits_until_it_can(heavy_file, tmp_p
         assert [alarm.split(":")[0] for alarm in status["alarms"] if "behind" not in alarm] == [
             "events are held back",
             "triggers were not saved",
+            "recent strides are not kept",
         ]
         resource.prlimit(live.process.pid, resource.RLIMIT_FSIZE, (most, most))
         live.write(18, 28)
