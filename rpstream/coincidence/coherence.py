@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import logsumexp
 
 from rpstream.coincidence.consistency import Band, isotropic_sources
 from rpstream.coincidence.follow_up import FollowUpSeries
@@ -58,7 +59,7 @@ def evidence(
     values = series.values / np.float32(np.sqrt(variance))
     values *= np.minimum(1, highest / np.maximum(np.abs(values), 1))
     logs = (values[samples - shifts[:, None]] * predicted.conj().astype(np.complex64)).real - np.abs(predicted) ** 2 / 2
-    factors = np.log(_UNMODELLED + (1 - _UNMODELLED) * np.mean(np.exp(logs), axis=1))
+    factors = np.logaddexp(np.log(_UNMODELLED), logsumexp(logs, axis=1) + np.log((1 - _UNMODELLED) / logs.shape[1]))
     return Evidence(float(factors[0]), factors[1:])
 
 

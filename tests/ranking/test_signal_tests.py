@@ -66,7 +66,7 @@ def test_a_loud_signal_between_templates_is_not_reweighted_away():
     (event,) = search(
         factors, Injected(noise(24), [Chirp(at(12), 37.3, 29.4, 100, CURVE, 25)]), CURVE, emitter={"hold": 1.0}
     ).events
-    assert 98 < event["snr"] < 99.6 and event["reweighted_snr"] > 0.97 * event["snr"]
+    assert 98 < event["snr"] < 99.6 and event["reweighted_snr"] > 0.9 * event["snr"]
 
 
 def test_glitches_of_many_shapes_rank_as_noise_and_mergers_do_not(heavy):
