@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 
 import lal
@@ -40,6 +41,23 @@ def final_frequencies(bank: Bank) -> NDArray[np.float64]:
 def chirp_times(bank: Bank) -> NDArray[np.float64]:
     """Seconds from `f_lower` to the merger, at leading order."""
     return 5 / 256 * (bank.chirp_mass * lal.MTSUN_SI) ** (-5 / 3) * (np.pi * bank.f_lower) ** (-8 / 3)
+
+
+def starting_frequencies(bank: Bank, f_low: float, longest: float) -> NDArray[np.float64]:
+    """The lowest from which each template lasts at most `longest` seconds, by its chirp time at second order.
+
+    They rise from `f_low` in quarters of a hertz, so that the members of a group mostly share one.
+    """
+    mass, eta = (bank.mass1 + bank.mass2) * lal.MTSUN_SI, bank.mass_ratio / (1 + bank.mass_ratio) ** 2
+    spin_orbit = (113 * bank.effective_spin - 38 * eta * (bank.spin1z + bank.spin2z)) / 12
+    orders = [1, 0, 743 / 252 + 11 / 3 * eta, 1.6 * (spin_orbit - 4 * np.pi), 6.02 + 10.8 * eta + 8.6 * eta**2]
+    frequency = np.full(len(bank), float(f_low))
+    for _ in range(6):
+        speed = np.minimum(np.cbrt(np.pi * mass * frequency), 0.3)
+        correction = 1.005 * sum(term * speed**order for order, term in enumerate(orders))
+        seconds = correction * chirp_times(replace(bank, f_lower=frequency))
+        frequency = np.maximum(f_low, frequency * (np.maximum(seconds, 0) / longest) ** 0.375)
+    return f_low + np.ceil(4 * (frequency - f_low)) / 4
 
 
 def require_waveforms(bank: Bank, origin: str) -> None:

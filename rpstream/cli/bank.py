@@ -1,52 +1,156 @@
+import logging
+import math
+from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from rpstream.bank.space import PRESETS, Space
 from rpstream.cli import options
+
+if TYPE_CHECKING:
+    from rpstream.noise.psd import Psd
+
+log = logging.getLogger(__name__)
+
+# For each template of the all-sky preset: CPU seconds to place and factorize it, and bytes in a running search.
+_SECONDS, _BYTES = 1.2e-3, 3500
+_WORTH_PROCESSES = 10_000  # templates
 
 
 @click.command("bank")
-@click.option("--mass1", type=(float, float), metavar="LO HI", required=True, help="Solar masses, detector frame.")
-@click.option("--mass2", type=(float, float), metavar="LO HI", required=True, help="The other body's.")
-@click.option("--spin", type=float, metavar="MAX", default=0.0, help="Largest aligned spin.  [default: 0]")
+@click.option("--preset", type=click.Choice(list(PRESETS)), help="Usual limits, which the flags below override.")
+@click.option("--mass1", type=(float, float), metavar="LO HI", help="Solar masses, detector frame.")
+@click.option("--mass2", type=(float, float), metavar="LO HI", help="The other body's.")
+@click.option("--spin", type=float, metavar="MAX", help="Largest aligned spin.  [default: 0]")
+@click.option("--ns-spin", type=float, metavar="MAX", help="The same, up to 3 solar masses.  [default: --spin]")
+@click.option("--max-ratio", type=float, metavar="Q", help="Largest ratio of the masses.")
+@options.f_low
+@click.option("--max-duration", type=float, metavar="S", help="A longer template starts above --f-low.")
 @click.option("--minimal-match", type=float, metavar="X", default=0.97, show_default=True, help="Coverage.")
 @click.option("--psd", metavar="NAME_OR_FILE", default=options.DESIGN_CURVE, show_default=True, help="Noise curve.")
-@options.f_low
+@click.option("--estimate", is_flag=True, help="Only say what size and time to expect.")
+@click.option("--check", type=options.PATH, metavar="BANK", help="Measure this bank's fitting factors instead.")
+@click.option(
+    "--sources", type=click.IntRange(1, 100_000), metavar="N", default=1000, help="For --check.  [default: 1000]"
+)
+@options.workers
+@options.scheduler
 @options.seed
-@click.option("-o", "--output", type=options.PATH, metavar="BANK.hdf", required=True, help="In PyCBC's format.")
+@click.option("-o", "--output", type=options.PATH, metavar="BANK.hdf", help="In PyCBC's format; with --check, a plot.")
 def command(
-    mass1: tuple[float, float],
-    mass2: tuple[float, float],
-    spin: float,
+    preset: str | None,
     minimal_match: float,
     psd: str,
-    f_low: float | None,
+    estimate: bool,
+    check: Path | None,
+    sources: int,
+    workers: int | None,
+    scheduler: str | None,
     seed: int,
-    output: Path,
+    output: Path | None,
+    **flags: Any,
 ) -> None:
-    """Place a template bank for a range of masses and spins."""
-    from rpstream.io.atomic import require_writable
+    """Place a template bank for a range of masses and spins, or check one."""
+    from rpstream.io.atomic import require_distinct, require_writable
     from rpstream.io.spectra import read_psd
 
-    require_writable(output)
-    spectrum = read_psd(psd)
+    limits = {name: value for name, value in flags.items() if value is not None}
+    if not (preset or check or {"mass1", "mass2"} <= limits.keys()):
+        raise click.UsageError("Give --preset, or --mass1 and --mass2.")
+    if check:
+        output = output or Path(f"{check.name.partition('.')[0]}-coverage.png")
+        if output.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise click.UsageError("With --check, --output names a plot: .png, .pdf or .svg.")
+    if not (output or estimate):
+        raise click.UsageError("Missing option '-o' / '--output'.")
+    if output:
+        require_writable(output)
+        require_distinct(output, [check, psd])
+    if check and output:
+        _check(check, preset, limits, read_psd(psd), minimal_match, sources, seed, workers, scheduler, output)
+    else:
+        space = replace(PRESETS[preset], **limits) if preset else Space(**limits)
+        _place(space, read_psd(psd), minimal_match, seed, workers, scheduler, None if estimate else output)
 
-    from rpstream.bank.placement import place_bank
+
+def _place(
+    space: Space,
+    psd: "Psd",
+    minimal_match: float,
+    seed: int,
+    count: int | None,
+    scheduler: str | None,
+    output: Path | None,
+) -> None:
+    from rpstream.bank.placement import checked_placer, place_bank
+    from rpstream.bank.placement.estimate import expected_templates
     from rpstream.cli.printing import progress
-    from rpstream.factors.model import DEFAULT_F_LOW
     from rpstream.io.banks import write_bank
+    from rpstream.io.results.job_cache import cache_beside
+    from rpstream.pipeline.workers import available_cores, open_workers
 
-    f_low = f_low or DEFAULT_F_LOW
-    with progress("templates placed") as update:
-        bank = place_bank(
-            mass1,
-            mass2,
-            max_spin=spin,
-            psd=spectrum,
-            f_low=f_low,
-            minimal_match=minimal_match,
-            seed=seed,
-            progress=update,
-        )
-    write_bank(output, bank, {"minimal_match": minimal_match, "psd": Path(psd).name, "seed": seed})
-    print(f"{output}: {len(bank)} templates from {f_low:g} Hz, at a minimal match of {minimal_match:g}")
+    expected = expected_templates(checked_placer(space, psd, minimal_match, seed))
+    count = count or (available_cores() if expected > _WORTH_PROCESSES else 1)
+    minutes, cores = math.ceil(expected * _SECONDS / 60 / count), f"{count} core{'s' * (count > 1)}"
+    forecast = (
+        f"{space}: expect about {float(f'{expected:.2g}'):,.0f} templates, {minutes} min to place and factorize them "
+        f"on {cores}, and {0.3 + expected * _BYTES / 1e9:.1f} GB to search a detector"
+    )
+    if not output:
+        print(forecast)
+        return
+    log.info("%s", forecast)
+    with cache_beside(output) as cache:
+        with open_workers(count, scheduler, cache) as workers, progress("templates placed") as update:
+            bank = place_bank(space, psd, minimal_match, seed, update, workers.map)
+        write_bank(output, bank, {"minimal_match": minimal_match, "psd": Path(psd.origin).name, "seed": seed})
+    print(f"{output}: {len(bank)} templates from {space.f_low:g} Hz, at a minimal match of {minimal_match:g}")
+
+
+def _check(
+    path: Path,
+    preset: str | None,
+    limits: dict[str, Any],
+    psd: "Psd",
+    minimal_match: float,
+    count: int,
+    seed: int,
+    processes: int | None,
+    scheduler: str | None,
+    plot: Path,
+) -> None:
+    import numpy as np
+
+    from rpstream.bank.fitting_factors import fitting_factors, random_sources, space_of
+    from rpstream.bank.space import F_HIGH
+    from rpstream.cli.printing import progress
+    from rpstream.io.banks import read_bank
+    from rpstream.io.results.job_cache import JobCache
+    from rpstream.pipeline.factorizing import load_bank
+    from rpstream.pipeline.workers import available_cores, open_workers
+    from rpstream.report.coverage import plot_coverage
+
+    f_low = limits.get("f_low") or (PRESETS[preset].f_low if preset else float(read_bank(path).f_lower.min()))
+    bank = load_bank(path, f_low, None)
+    space = replace(PRESETS[preset] if preset else space_of(bank), **limits)
+    psd.require_band(space.f_low, F_HIGH)
+    sources, found = random_sources(space, count, seed), []
+    processes = processes or (available_cores() if len(bank) + 100 * count > 4 * _WORTH_PROCESSES else 1)
+    with open_workers(processes, scheduler, JobCache(None)) as workers, progress("sources", len(sources)) as update:
+        for _, factor in fitting_factors(sources, bank, psd, workers.map):
+            found.append(factor)
+            update(len(found))
+    factors = np.array(found)
+    plot_coverage(plot, sources, factors, minimal_match)
+    worst = sources[int(factors.argmin())]
+    print(f"{path}: {len(bank)} templates against {len(sources)} random sources with {space}")
+    print(f"at least {minimal_match:g}: {np.mean(factors >= minimal_match):.1%}")
+    print(f"median:        {np.median(factors):.4f}")
+    print(
+        f"lowest:        {factors.min():.4f}, for masses {worst.mass1[0]:.4g} and {worst.mass2[0]:.4g} "
+        f"with spins {worst.spin1z[0]:.2f} and {worst.spin2z[0]:.2f}"
+    )
+    print(f"volume kept:   {np.mean(factors**3):.1%}")
+    print(f"plot:          {plot}")

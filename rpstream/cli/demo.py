@@ -1,5 +1,6 @@
 import click
 
+from rpstream.bank.space import Space
 from rpstream.cli import options
 from rpstream.times import NS_PER_SECOND
 
@@ -36,7 +37,7 @@ def command(seed: int) -> None:
     from rpstream.pipeline.demo import events_at_a_subscriber
 
     psd = design_curve(options.DESIGN_CURVE)
-    bank = place_bank(MASSES, MASSES, psd=psd, f_low=F_LOW, seed=seed).resolved(F_LOW)
+    bank = place_bank(Space(MASSES, MASSES, f_low=F_LOW), psd, seed=seed).resolved(F_LOW)
     factors = Factors(bank, psd, Recipe(), list(factorize(bank, psd, Recipe())))
     print(f"Factorized {len(bank)} templates into {sum(group.rank for group in factors.groups)} surrogates")
 

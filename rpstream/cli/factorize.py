@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 @click.option("--tolerance", type=options.Number(1e-6, 0.5), metavar="X", help="Mean loss bound.  [default: 0.001]")
 @click.option("--rank", type=click.IntRange(1, 16384), metavar="L", help="A fixed real rank for each group instead.")
 @click.option("--whole-bank", is_flag=True, help="One group: fewer rows of B, but a far dearer reconstruction.")
-@click.option("--workers", type=click.IntRange(1, 1024), metavar="N", help="Processes.  [default: one a core]")
+@options.workers
 @options.scheduler
 @options.seed
 @options.as_json

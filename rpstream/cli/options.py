@@ -43,6 +43,7 @@ approximant = click.option(
     metavar="NAME",
     help="Waveform of every template.  [default: the bank's; else TaylorF2 for neutron stars, or IMRPhenomD]",
 )
+workers = click.option("--workers", type=click.IntRange(1, 1024), metavar="N", help="Processes.  [default: one a core]")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, not on local cores.")
 security = together(
     click.option("--keys", type=PATH, metavar="DIR", help="Folder of CURVE keys, from `rpstream keys`."),

@@ -15,7 +15,7 @@ from rpstream.io.banks import read_bank
 from rpstream.io.results.job_cache import JobCache
 from rpstream.noise.conditioning import HIGHEST_FREQUENCY
 from rpstream.noise.psd import Psd
-from rpstream.pipeline.workers import available_cores, dask_workers, local_workers
+from rpstream.pipeline.workers import available_cores, open_workers
 
 log = logging.getLogger(__name__)
 
@@ -45,5 +45,5 @@ def factorize_on_workers(
     """Processes take a second to start, so a small bank is done in this one unless `count` says otherwise."""
     count = count or (available_cores() if len(bank) > _WORTH_PROCESSES else 1)
     cache = JobCache(None) if recipe.whole_bank else cache  # Its passes are large, and depend on each other.
-    with dask_workers(scheduler, cache) if scheduler else local_workers(count, cache) as workers:
+    with open_workers(count, scheduler, cache) as workers:
         yield from factorize(bank, psd, recipe, workers.map)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rpstream.bank.space import Space
 from rpstream.bank.templates import Bank
 from rpstream.factors.blocks import BlockMatrix
 from rpstream.factors.real_form import real_matrix
@@ -64,7 +65,7 @@ def _made_bank(size: BankSize, seed: int) -> Bank:
     if size.templates is None:
         from rpstream.bank.placement import place_bank  # Slow to import.
 
-        placed = place_bank(size.mass1, size.mass2, psd=design_curve(CURVE), f_low=size.f_low, seed=seed)
+        placed = place_bank(Space(size.mass1, size.mass2, f_low=size.f_low), design_curve(CURVE), seed=seed)
         return placed.resolved(size.f_low)
     rng = np.random.default_rng(seed)
     mass1, mass2 = (rng.uniform(*masses, 200 * size.templates) for masses in (size.mass1, size.mass2))

@@ -6,7 +6,8 @@ from pycbc.types import FrequencySeries
 from pycbc.waveform import get_fd_waveform
 
 from rpstream.bank.placement import place_bank
-from rpstream.bank.placement_match import WaveformMatcher
+from rpstream.bank.placement.matching import WaveformMatcher
+from rpstream.bank.space import Space
 from rpstream.bank.templates import Bank
 from rpstream.errors import InputError
 from rpstream.noise.psd import Psd
@@ -17,8 +18,8 @@ DELTA_F = 0.25
 BINS = 4097
 
 
-def place(mass1=(30, 40), mass2=(30, 40), **settings):
-    return place_bank(mass1, mass2, **{"psd": PSD, "f_low": 20.0} | settings)
+def place(mass1=(30, 40), mass2=(30, 40), max_spin=0.0, f_low=20.0, **settings):
+    return place_bank(Space(mass1, mass2, max_spin, f_low=f_low), PSD, **settings)
 
 
 def full_waveform(bank, row):

@@ -7,20 +7,20 @@ import lal
 import lalsimulation
 import numpy as np
 from numpy.typing import NDArray
-from pycbc import tmpltbank
-from pycbc.types import FrequencySeries
+from scipy.linalg import block_diag
 
-from rpstream.bank.templates import Bank
+from rpstream.bank.space import F_HIGH
+from rpstream.bank.templates import HEAVIEST_NEUTRON_STAR, Bank
 from rpstream.noise.psd import Psd
-
-F_HIGH = 1000.0
-"""Hz. The top of the band in which matches are taken."""
 
 PSD_STEP = 0.05
 """Hz. Fine enough to weigh the lines of a measured spectrum."""
 
 NODE_RATIO = 1.04
 """Between the frequencies at which waveforms are compared. Several fall within the width of a ringdown."""
+
+LARGEST_RESCALING = 0.02
+"""In the logarithm of total mass. A waveform is still right to a hundredth of a radian."""
 
 Chart = Callable[[NDArray], NDArray]
 """Turns features into coordinates in which squared distance is roughly mismatch."""
@@ -41,13 +41,16 @@ class MetricMatcher:
     """Matches from the TaylorF2 metric, which holds only where the merger lies above the sensitive band."""
 
     def __init__(self, psd: Psd, f_low: float) -> None:
+        from pycbc import tmpltbank  # Takes seconds, and black holes do not need it.
+        from pycbc.types import FrequencySeries
+
         metric = tmpltbank.metricParameters("threePointFivePN", f_low, F_HIGH, PSD_STEP)
         metric.psd = FrequencySeries(psd.at(np.arange(0, F_HIGH + 1, PSD_STEP)), delta_f=PSD_STEP)
-        self._metric = tmpltbank.determine_eigen_directions(metric)
+        self._metric, self._coordinates = tmpltbank.determine_eigen_directions(metric), tmpltbank.get_conv_params
 
     def features(self, binaries: Bank) -> NDArray:
         parameters = binaries.mass1, binaries.mass2, binaries.spin1z, binaries.spin2z
-        return np.transpose(tmpltbank.get_conv_params(*parameters, self._metric, F_HIGH))
+        return np.transpose(self._coordinates(*parameters, self._metric, F_HIGH))
 
     def chart(self, sample: NDArray) -> Chart:
         axes = _principal_axes(sample)
@@ -72,19 +75,43 @@ class WaveformMatcher:
         fine = np.linspace(edges[:-1], edges[1:], int(np.ceil(np.diff(edges).max() / PSD_STEP)) + 1)
         self._whitening = np.sqrt(np.trapezoid(1 / psd.at(fine), fine, axis=0))
         # A twin just above each node gives the slope of the phase, which counts the turns between nodes.
-        self._twin_step = self._nodes * 1e-7
+        self._twin_step = self._nodes * 1e-6
         self._frequencies = lal.CreateREAL8Vector(2 * count)
         self._frequencies.data = np.column_stack([self._nodes, self._nodes + self._twin_step]).ravel()
 
     def features(self, binaries: Bank) -> NDArray:
+        """Neighbouring rows that differ only by a little total mass share one waveform, as it depends on M f alone."""
+        log_mass = np.log(binaries.mass1 + binaries.mass2)
+        shapes = np.array(
+            [binaries.mass_ratio, binaries.spin1z, binaries.spin2z, binaries.mass1 > HEAVIEST_NEUTRON_STAR]
+        )
+        is_new = np.abs(np.diff(shapes, prepend=np.inf)).max(axis=0) > 1e-12
+        is_new |= np.abs(log_mass - log_mass[is_new][np.cumsum(is_new) - 1]) > 1.001 * LARGEST_RESCALING
         features = np.empty((len(binaries), 2, len(self._nodes)), np.float32)
         for start in range(0, len(binaries), 512):
             rows = slice(start, start + 512)
-            waveforms = self._waveforms(binaries[rows])
-            amplitude = np.abs(waveforms[:, ::2]) * self._whitening
-            features[rows, 0] = amplitude / np.linalg.norm(amplitude, axis=1, keepdims=True)
-            features[rows, 1] = self._unwrapped_phase(waveforms[:, ::2], waveforms[:, 1::2])
+            is_new[start] = True
+            made, original = start + np.flatnonzero(is_new[rows]), np.cumsum(is_new[rows]) - 1
+            features[rows, 0], features[rows, 1] = self._rescaled(
+                self._waveforms(binaries[made]), original, (log_mass[rows] - log_mass[made][original])[:, None]
+            )
         return features
+
+    def _rescaled(self, waveforms: NDArray, rows: NDArray, log_scale: NDArray) -> tuple[NDArray, NDArray]:
+        """The amplitude and phase of `waveforms[rows]` for other masses, by a Taylor series in x = f^(-5/3).
+
+        In x the phase of an inspiral is nearly a straight line, so its slope also counts the turns between nodes.
+        """
+        at_nodes, at_twins, x = waveforms[:, ::2], waveforms[:, 1::2], self._nodes ** (-5 / 3)
+        slope = np.angle(at_twins * at_nodes.conj()) / self._twin_step * (-0.6 * self._nodes / x)
+        steps = np.angle(at_nodes[:, 1:] * at_nodes[:, :-1].conj())
+        steps += 2 * np.pi * np.round(((slope[:, 1:] + slope[:, :-1]) / 2 * np.diff(x) - steps) / (2 * np.pi))
+        phase, bend = np.cumsum(np.pad(steps, ((0, 0), (1, 0))), axis=1), np.gradient(slope, x, axis=1, edge_order=2)
+        shift = x * np.expm1(-5 / 3 * log_scale)
+        size = np.abs(at_nodes)
+        amplitude = np.maximum(size[rows] + np.gradient(size, x, axis=1)[rows] * shift, 0) * self._whitening
+        amplitude /= np.linalg.norm(amplitude, axis=1, keepdims=True)
+        return amplitude, phase[rows] + shift * (slope[rows] + bend[rows] * shift / 2)
 
     def chart(self, sample: NDArray) -> Chart:
         weight = sample[:, 0].mean(axis=0, dtype=float)
@@ -92,11 +119,9 @@ class WaveformMatcher:
         shifts, _ = np.linalg.qr(np.column_stack([weight, weight * self._nodes]))
         without_shifts = weight[:, None] * (np.eye(len(weight)) - shifts @ shifts.T)
 
-        def flatten(features: NDArray) -> NDArray:
-            return np.hstack([features[:, 0], features[:, 1] @ without_shifts]) / np.sqrt(2)
-
-        axes = _principal_axes(flatten(sample))
-        return lambda features: flatten(features) @ axes
+        flatten = block_diag(np.eye(len(weight)), without_shifts) / np.sqrt(2)
+        axes = flatten @ _principal_axes(sample.reshape(len(sample), -1) @ flatten)
+        return lambda features: features.reshape(len(features), len(axes)) @ axes
 
     def match(self, first: NDArray, second: NDArray) -> NDArray:
         """Any error in the time shift lowers the result, so it can cost templates but not coverage."""
@@ -127,15 +152,6 @@ class WaveformMatcher:
             )  # fmt: skip
             row[:] = plus.data.data
         return waveforms
-
-    def _unwrapped_phase(self, at_nodes: NDArray, at_twins: NDArray) -> NDArray[np.float64]:
-        slope = np.angle(at_twins * at_nodes.conj()) / self._twin_step
-        # Integrate over f^(-5/3), in which the phase of an inspiral is nearly a straight line.
-        slope *= -0.6 * self._nodes ** (8 / 3)
-        expected = (slope[:, 1:] + slope[:, :-1]) / 2 * np.diff(self._nodes ** (-5 / 3))
-        steps = np.angle(at_nodes[:, 1:] * at_nodes[:, :-1].conj())
-        steps += 2 * np.pi * np.round((expected - steps) / (2 * np.pi))
-        return np.cumsum(np.pad(steps, ((0, 0), (1, 0))), axis=1)
 
 
 def _principal_axes(points: NDArray, count: int = 5) -> NDArray[np.float64]:

@@ -7,14 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from rpstream.bank.placement_match import Matcher
+from rpstream.bank.placement.matching import Matcher
 from rpstream.bank.templates import Bank
 
 MISSED_SHARE = 0.01
 """Placement stops after a round in which no larger share of the proposals lacked a template."""
 
+HEAVY, HEAVY_MISSED_SHARE = 8.0, 0.002
+"""The same above this chirp mass, where most mergers are seen and few templates are needed."""
+
 SMALLEST_ROUND = 1500
-LARGEST_ROUND = 100_000
+LARGEST_ROUND = 200_000
 PROPOSALS_PER_TEMPLATE = 5
 
 NEIGHBOURS = 24
@@ -30,17 +33,23 @@ def cover(draw: Callable[[int], Bank], neighbours: Bank, matcher: Matcher, minim
     features = matcher.features(proposals)
     search = _Search(matcher, features, minimal_match)
     templates = matcher.features(neighbours) if len(neighbours) else features[:0]
-    placed = 0
+    placed, share = 0, HEAVY_MISSED_SHARE if proposals.chirp_mass.max() > HEAVY else MISSED_SHARE
     while True:
         missed = search.unmatched(features, templates)
         chosen = missed[search.choose(features[missed])]
         yield proposals[chosen]
-        if len(missed) <= MISSED_SHARE * len(proposals):
+        if len(missed) <= share * len(proposals):
             return
         templates = np.concatenate([templates, features[chosen]])
         placed += len(chosen)
         proposals = draw(min(max(PROPOSALS_PER_TEMPLATE * placed, SMALLEST_ROUND), LARGEST_ROUND))
         features = matcher.features(proposals)
+
+
+def matching_pairs(binaries: Bank, matcher: Matcher, minimal_match: float, least: int) -> int:
+    """The number of ordered pairs of different binaries that match, or `least` if that is more."""
+    features = matcher.features(binaries)
+    return max(least, _Search(matcher, features, minimal_match).count_pairs(features))
 
 
 class _Search:
@@ -57,9 +66,13 @@ class _Search:
 
     def unmatched(self, proposals: NDArray, templates: NDArray) -> NDArray[np.intp]:
         """The proposals that no template matches."""
-        rows = np.arange(len(proposals))
-        for partners in self._nearest(self._chart(proposals), self._tree(templates)).T:
-            rows = rows[~self._matches(proposals, rows, templates, partners[rows])]
+        rows, points, tree = np.arange(len(proposals)), self._chart(proposals), self._tree(templates)
+        for ranks in [1, 2], range(3, NEIGHBOURS + 1):  # The nearest two settle most, and are found far sooner.
+            nearest = tree.query(points[rows], list(ranks), distance_upper_bound=self._reach)[1]
+            left = np.arange(len(rows))
+            for partners in nearest.T:
+                left = left[~self._matches(proposals, rows[left], templates, partners[left])]
+            rows = rows[left]
         return rows
 
     def choose(self, binaries: NDArray) -> list[int]:
@@ -87,6 +100,11 @@ class _Search:
                 around = around[left[around]]
                 left[around] = self._matcher.match(binaries[around], binaries[[row]]) < self._minimal_match
         return chosen
+
+    def count_pairs(self, binaries: NDArray) -> int:
+        first, second = self._tree(binaries).query_pairs(self._reach, output_type="ndarray").T
+        step = len(first) // 10_000 + 1
+        return 2 * step * int(self._matches(binaries, first[::step], binaries, second[::step]).sum())
 
     def _tree(self, binaries: NDArray) -> KDTree:
         return KDTree(self._chart(binaries), balanced_tree=False)
