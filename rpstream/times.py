@@ -42,3 +42,16 @@ def _from_date(text: str, flag: str) -> Decimal:
     if not 1981 <= date.year <= 2047:
         raise InputError(f"{flag} {text}: the year must lie between 1981 and 2047")
     return lal.UTCToGPS(date.utctimetuple()) + Decimal(date.microsecond) / 10**6
+
+
+def utc(time_ns: int) -> str:
+    """
+    >>> utc(1126259462426000000)
+    '2015-09-14 09:50:45.42'
+    """
+    import lal
+
+    seconds, rest = divmod(time_ns, NS_PER_SECOND)
+    if not 0 <= seconds <= _LATEST:
+        return "out of range"
+    return "{:04}-{:02}-{:02} {:02}:{:02}:{:02}".format(*lal.GPSToUTC(seconds)) + f".{rest // 10**7:02}"

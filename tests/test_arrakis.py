@@ -15,9 +15,9 @@ import pytest
 from rpstream.elements.buffers import Gap, Strain, Veto
 from rpstream.elements.sources import arrakis as arrakis_source
 from rpstream.elements.sources.arrakis import ArrakisSource
-from rpstream.elements.sources.state_vector import BitRule
 from rpstream.errors import InputError
 from rpstream.io.frames import arrakis as arrakis_feed
+from rpstream.io.frames.quality import BitRule
 
 pytestmark = pytest.mark.skipif(not find_spec("arrakis"), reason="the arrakis extra is not installed")
 

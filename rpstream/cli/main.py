@@ -20,6 +20,7 @@ COMMANDS = (
     "play",
     "subscribe",
     "watch",
+    "alert",
     "lane",
     "report",
     "study",

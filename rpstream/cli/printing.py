@@ -7,7 +7,9 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from rpstream.io.results.json_lines import to_json
-from rpstream.messages import Candidate, Event, Message, Status, Timed
+from rpstream.messages import Candidate, Event, Message, Status, Timed, merger_ns
+from rpstream.messages.words import classes_in_words, far_in_words
+from rpstream.times import utc
 
 EVENT_HEADINGS = (
     "ifo",
@@ -24,7 +26,7 @@ EVENT_HEADINGS = (
     "flags",
 )
 
-CANDIDATE_HEADINGS = ("ifos", "GPS time", "SNR", "statistic", "FAR/Hz", "template", "mass1", "mass2", "flags")
+CANDIDATE_HEADINGS = ("ifos", "GPS time", "SNR", "statistic", "FAR/Hz", "template", "mass1", "mass2", "flags", "source")
 
 
 @contextmanager
@@ -87,7 +89,28 @@ def candidate_cells(candidate: Candidate) -> list[str]:
         str(candidate["template_id"]),
         *(f"{value:.3f}" for value in (candidate["mass1"], candidate["mass2"])),
         ",".join(["single"] * candidate["single_detector"] + candidate["flags"]),
+        classes_in_words(candidate.get("p_astro", {})).partition(",")[0],
     ]
+
+
+def candidate_text(candidate: Candidate) -> str:
+    """The first release's candidates have no probabilities."""
+    far = far_in_words(candidate["far"], candidate["far_is_limit"], candidate.get("far_is_extrapolated", False))
+    mass1, mass2 = candidate["mass1"], candidate["mass2"]
+    seen = (
+        f"{ifo} {one['snr']:.1f} at {(merger_ns(one) - merger_ns(candidate)) / 1e6:+.1f} ms"
+        for ifo, one in candidate["detectors"].items()
+    )
+    parts = [
+        _labelled(CANDIDATE_HEADINGS[:-1], candidate_cells(candidate)[:-1]),
+        f"{utc(merger_ns(candidate))} UTC",
+        far,
+        classes_in_words(candidate.get("p_astro", {})),
+        f"chirp mass {(mass1 * mass2) ** 0.6 / (mass1 + mass2) ** 0.2:.4g}",
+        f"spins {candidate['spin1z']:.2f} {candidate['spin2z']:.2f}",
+        ", ".join(seen),
+    ]
+    return "  ".join(filter(None, parts))
 
 
 def _labelled(headings: Sequence[str], cells: Sequence[str]) -> str:
@@ -101,7 +124,7 @@ def summary(message: Message) -> str:
         case "event":
             text = _labelled(EVENT_HEADINGS, event_cells(message))
         case "candidate":
-            text = _labelled(CANDIDATE_HEADINGS, candidate_cells(message))
+            text = candidate_text(message)
         case "sensitivity":
             text = f"{message['found']} found, {message['missed']} missed, {message['not_searched']} not searched"
             if message["sensitive_distance"] is not None:

@@ -67,6 +67,8 @@ def command(
     for_a_network = coincs or save_background or values["max_far"] or values["background"]
     loaded = load_pipeline(pipeline, options.take_setting_flags(values), live=False)
     settings = loaded.shared
+    if loaded.alerts:
+        log.info("%s: a replay sends no alerts itself; give --publish, and run `rpstream alert`", pipeline)
     if not (bank or settings.factors):
         raise click.UsageError("Give --bank or --factors.")
     inputs = [*values["strain"], values["injections"], bank, settings.factors, pipeline]

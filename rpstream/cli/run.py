@@ -46,7 +46,13 @@ def command(pipeline: Path | None, output: Path | None, as_json: bool, log_json:
         if loaded.detectors:
             from rpstream.pipeline.network.live import LiveNetwork
 
+            if loaded.alerts and loaded.alerts.server:
+                from rpstream.alerts.gracedb import require_client
+
+                require_client()
             messages = LiveNetwork(loaded, stack).run(stopping, watchdog.beat)
+        elif loaded.alerts:
+            raise click.UsageError("[alerts] needs [detectors] tables: only a network has candidates.")
         elif loaded.coincidence.background:
             raise click.UsageError("--background needs a pipeline file with [detectors] tables.")
         else:

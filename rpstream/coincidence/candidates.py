@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpstream.coincidence.follow_up import FollowUpSeries
+from rpstream.bank.waveforms import final_frequencies
+from rpstream.coincidence.follow_up import FollowUp, FollowUpSeries
 from rpstream.coincidence.significance import Significance
 from rpstream.factors.model import Factors
-from rpstream.messages import Candidate, Sighting, SnrSeries, identifier, timed
+from rpstream.messages import Candidate, Sighting, SnrSeries, SourceProbabilities, identifier, timed
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import to_ns
 from rpstream.ranking.triggers import Trigger, flag_names
@@ -40,8 +41,10 @@ class Contender:
 def describe(
     contender: Contender,
     observed: Mapping[str, FollowUpSeries | None],
+    follow_ups: Mapping[str, FollowUp],
     supporters: Iterable[str],
     significance: Significance,
+    p_astro: SourceProbabilities,
     factors: Factors,
 ) -> Candidate:
     """`supporters` saw it without a trigger. Times are the merger's, predicted if the template ends early."""
@@ -62,6 +65,9 @@ def describe(
                 **timed(peak["time_ns"] + lead_ns),
                 "triggered": ifo in triggers,
                 "snr_series": _published(series, peak["sigmasq"], lead_ns) if series else None,
+                "effective_distance": math.sqrt(peak["sigmasq"]) / peak["snr"] if ifo in triggers else None,
+                "channel": follow_ups[ifo].channel,
+                "asd": follow_ups[ifo].asd(),
             }
     ifos = sorted({*triggers, *supporters})
     return {
@@ -73,7 +79,12 @@ def describe(
         "snr": math.hypot(*(detectors[ifo]["snr"] for ifo in ifos)),
         "statistic": contender.statistic,
         "single_detector": len(triggers) == 1,
+        "p_astro": p_astro,
         **factors.template(row),
+        "chirp_mass": float(factors.bank[row].chirp_mass[0]),
+        "effective_distance": min(math.sqrt(one["sigmasq"]) / one["snr"] for one in triggers.values()),
+        "template_duration": float(factors.durations[row]),
+        "f_final": min(factors.recipe.f_high, float(final_frequencies(factors.bank[row])[0])),
         "flags": flag_names(np.bitwise_or.reduce([one["flags"] for one in triggers.values()])),
         "detectors": detectors,
         "far": significance.far,

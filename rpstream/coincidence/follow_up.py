@@ -10,7 +10,7 @@ from scipy import fft
 from rpstream.bank.waveforms import final_frequencies, waveforms
 from rpstream.factors.model import Factors
 from rpstream.factors.tiling import TAIL
-from rpstream.messages import Spectrum, WhitenedStrain
+from rpstream.messages import Amplitudes, Spectrum, WhitenedStrain
 from rpstream.noise.conditioning import RATE, Conditioning
 from rpstream.noise.psd import Psd
 from rpstream.noise.spans import from_ns, to_ns
@@ -47,6 +47,7 @@ class FollowUpSeries:
 class FollowUp:
     def __init__(self, factors: Factors) -> None:
         self.whitening: WhiteningFilter | None = None
+        self.channel: str | None = None
         self._factors = factors
         self._pieces: deque[tuple[int, NDArray[np.float32]]] = deque()
         self._memory = round((float(factors.durations.max()) + 2 * _RINGING + OFF_SOURCE) * RATE)
@@ -54,6 +55,16 @@ class FollowUp:
     def take_psd(self, message: Spectrum) -> None:
         conditioning = Conditioning(message["input_rate"], message["f_low"])
         self.whitening = WhiteningFilter(conditioning, Psd(message["frequencies"], message["values"]))
+        self.channel = message.get("channel")  # A daemon of the first release names none.
+
+    def asd(self) -> Amplitudes | None:
+        """Of the band searched. Each value gives its hertz the weight that the filter does, lines included."""
+        if not self.whitening:
+            return None
+        psd = self.whitening.whitened_psd
+        hertz = np.arange(int(psd.frequencies[0]) + 1, int(psd.frequencies[-1]))
+        weights = np.mean(1 / psd.at(hertz[:, None] + np.arange(-4, 4) / 8), axis=1)
+        return {"first": int(hertz[0]), "values": (weights**-0.5).astype(np.float32)}
 
     def take_whitened(self, message: WhitenedStrain) -> None:
         start = from_ns(message["start_ns"])

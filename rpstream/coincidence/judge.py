@@ -12,6 +12,7 @@ from rpstream.coincidence.coherence import Evidence, evidence
 from rpstream.coincidence.detector import Detector
 from rpstream.coincidence.follow_up import FollowUpSeries
 from rpstream.coincidence.matching import SLIDE_NS
+from rpstream.coincidence.p_astro import SourceClassifier
 from rpstream.coincidence.significance import Significance, pair_names
 from rpstream.coincidence.singles import SingleRates
 from rpstream.coincidence.statistic import Ranking
@@ -24,6 +25,7 @@ _UNTESTED_SNR = 5.5  # A detector without a trigger is believed up to this SNR.
 _SUPPORT = 0.02  # One whose noise does as well less often than this is named in the candidate.
 _BEYOND_CHANCE = 6.0  # A strength that noise next to a glitch hardly ever has.
 _LOUD_ALONE = 7.0
+_ENOUGH_SLID = 20
 
 
 class Judge:
@@ -35,7 +37,9 @@ class Judge:
         background: Background,
         max_far: float,
         loud_snr: float,
+        merger_rates: Mapping[str, float],
     ) -> None:
+        self._classify = SourceClassifier(factors, merger_rates)
         self._factors, self._ranking, self._detectors, self._background = factors, ranking, detectors, background
         self._max_far, self._loud_snr, self._singles = max_far, loud_snr, SingleRates(ranking)
         self._ceiling = max(2 * max_far, min(_FOLLOWED_UP * max_far, _MOST_FOLLOW_UPS))
@@ -88,7 +92,27 @@ class Judge:
             if len(members) > 1 and seen.log_factor > 0 and seen.p_value < _SUPPORT
         ]
         whole = Contender(contender.statistic + sum(seen.log_factor for seen in others.values()), members)
-        return describe(whole, series, supporters, verdict, self._factors)
+        sigmasq = {name: one.sigmasq for name, one in series.items() if one}
+        sigmasq |= {name: one["sigmasq"] for name, one in members.items()}
+        is_single = len(contender.triggers) == 1
+        if is_single:
+            noise = significance.single_density(
+                max(best["lone_rank"], 1), verdict.far, self._singles, self._background.total(ifo)
+            )
+        else:
+            noise = significance.pair_density(whole.statistic, verdict.far, self._pooled(observing, latest))
+        p_astro = self._classify(contender.row, whole.network("strength"), sigmasq, is_single, noise)
+        follow_ups = {name: self._detectors[name].follow_up for name in observing}
+        return describe(whole, series, follow_ups, supporters, verdict, p_astro, self._factors)
+
+    def _pooled(self, observing: list[str], latest: Mapping[str, Tally]) -> Tally:
+        """The newest slides hold the contender's own triggers, so they count only while there are few others."""
+        tallies = [self._background.total(name) for name in pair_names(observing)]
+        if sum(tally.counts.sum() for tally in tallies) < _ENOUGH_SLID:
+            tallies = [
+                one + latest.get(name, Tally()) for name, one in zip(pair_names(observing), tallies, strict=True)
+            ]
+        return Tally(max(tally.seconds for tally in tallies), np.sum([tally.counts for tally in tallies], axis=0))
 
     def _significance(
         self, contender: Contender, observing: list[str], latest: Mapping[str, Tally], others: Mapping[str, Evidence]

@@ -12,11 +12,11 @@ from rpstream.coincidence.contenders import Contenders, contest
 from rpstream.coincidence.detector import STRAY_NS, Detector
 from rpstream.coincidence.judge import Judge
 from rpstream.coincidence.matching import SLIDE_NS
+from rpstream.coincidence.population import MERGER_RATES
 from rpstream.coincidence.slides import Slides, Stretch
 from rpstream.coincidence.statistic import Ranking
 from rpstream.factors.model import Factors
 from rpstream.messages import Candidate, DetectorMessage
-from rpstream.noise.psd import Psd
 from rpstream.noise.spans import FOR_EVER
 from rpstream.ranking.clustering import Clusterer
 from rpstream.sites import site
@@ -41,6 +41,7 @@ class Network:
         window: float,
         hold: float,
         late_limit: float = 0,
+        merger_rates: Mapping[str, float] = MERGER_RATES,
     ):
         self._window_ns, self._hold_ns, self._limit_ns = (
             round(one * NS_PER_SECOND) for one in (window, hold, late_limit)
@@ -53,7 +54,7 @@ class Network:
         self._slides = Slides(ranking, list(self.detectors), self._window_ns)
         self._slid_ns: int | None = None
         self._counted_before_ns = -FOR_EVER
-        self._judge = Judge(factors, ranking, self.detectors, self.background, max_far, loud_snr)
+        self._judge = Judge(factors, ranking, self.detectors, self.background, max_far, loud_snr, merger_rates)
         self._contenders = Contenders(ranking, self._judge.least_lone_rank, loud_snr)
         self._on_time = contest(self._window_ns)
         self._late: dict[str, Clusterer[Contender]] = {}
@@ -103,12 +104,6 @@ class Network:
         reached = (-FOR_EVER if one.until_ns is None else one.until_ns for one in self.detectors.values())
         awaited_ns = max(self._oldest_ns, min(*reached, -FOR_EVER if self.done_ns is None else self.done_ns))
         return max(self._began_ns, awaited_ns - self._hold_ns - 2 * self._window_ns)
-
-    @property
-    def psds(self) -> dict[str, Psd]:
-        """Over the band searched, as each detector now whitens."""
-        filters = {ifo: detector.follow_up.whitening for ifo, detector in self.detectors.items()}
-        return {ifo: whitening.whitened_psd for ifo, whitening in filters.items() if whitening}
 
     @property
     def _oldest_ns(self) -> int:

@@ -9,9 +9,11 @@ from operator import add
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.coincidence.background import Tally
+from rpstream.coincidence.background import LEVELS, Tally
 from rpstream.coincidence.coherence import Evidence
 from rpstream.coincidence.singles import SingleRates
+
+_ANCHOR_COUNT = 20
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,26 @@ def of_single(
     """`tallies` are the lone events of all detectors that are observing."""
     fars, limits = zip(*(rates.far(rank, tally) for tally in tallies.values()), strict=True)
     return Significance(_with_others(lambda luck: sum(fars) * np.exp(luck), others, ceiling), all(limits), all(limits))
+
+
+def pair_density(statistic: float, far: float, tally: Tally) -> float:
+    """Hz of noise for each unit of the statistic, at a contender with this `far`. `tally` has all pairs' slides.
+
+    Where the slides run out, their tail goes on at its own slope, which is 1 if the statistic is the log of the odds.
+    """
+    louder = tally.louder
+    if louder[0] < _ANCHOR_COUNT:
+        return far
+    top, below = (LEVELS[max(0, int(np.sum(louder >= count)) - 1)] for count in (_ANCHOR_COUNT, 20 * _ANCHOR_COUNT))
+    slope = float(np.clip(np.log(tally.count(below) / tally.count(top)) / (top - below), 0.6, 1)) if top > below else 1
+    expected = max(float(tally.count(top)) * np.exp(-slope * max(statistic - top, 0)), float(tally.count(statistic)))
+    return slope * (far if statistic <= top else min(far, expected / max(tally.seconds, 1)))
+
+
+def single_density(rank: float, far: float, rates: SingleRates, tally: Tally) -> float:
+    """The same for one detector, with rank² / 2 as the statistic."""
+    lower, higher = (rates.far(rank + step, tally)[0] for step in (-0.25, 0.25))
+    return far * max(np.log(lower / higher) / (0.5 * rank), 3 / rank**2)
 
 
 def pair_names(ifos: list[str]) -> list[str]:

@@ -22,13 +22,14 @@ def sender(buffer: Buffer, factors: Factors) -> Sender:
     return {"ifo": buffer.ifo, "factor_epoch": buffer.epoch, "bank": factors.fingerprint}
 
 
-def spectrum(fitted: NewFactors, factors: Factors) -> Spectrum:
+def spectrum(fitted: NewFactors, factors: Factors, channel: str | None) -> Spectrum:
     return {
         "type": "psd",
         **sender(fitted, factors),
         "f_low": fitted.f_low,
         "f_high": Conditioning(fitted.input_rate, fitted.f_low).f_high,
         "input_rate": fitted.input_rate,
+        "channel": channel,
         "frequencies": fitted.frequencies,
         "values": fitted.values,
     }

@@ -33,6 +33,7 @@ class Emitter(Element):
     cluster_window: float
     hold: float
     report_from: int | None = None  # What lies before this was reported by an earlier run.
+    channel: str | None = None
     _psd: NewFactors | None = field(default=None, init=False, repr=False)
     _psd_sent: int | None = field(default=None, init=False, repr=False)
     _whitened: list[Whitened | WhitenedHistory] = field(default_factory=list, init=False, repr=False)
@@ -66,7 +67,7 @@ class Emitter(Element):
     def _data(self, coverage: Coverage) -> Iterator[Outgoing]:
         if self._psd and (self._psd_sent is None or coverage.stop >= self._psd_sent + _PSD_REPEAT):
             self._psd_sent = coverage.stop
-            yield Outgoing(message=describing.spectrum(self._psd, self.factors))
+            yield Outgoing(message=describing.spectrum(self._psd, self.factors, self.channel))
         yield from (Outgoing(message=describing.whitened_strain(one, self.factors)) for one in self._whitened)
         self._whitened = []
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from rpstream.elements.buffers import Searched
-from rpstream.ranking.odds import summed_over_bank
+from rpstream.ranking.odds import down_ranked, summed_over_bank
 from rpstream.ranking.triggers import NO_TRIGGERS, joined, strongest
 from rpstream.stream.element import Buffer, Element
 
@@ -18,9 +18,11 @@ class Ranker(Element):
 
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
         if isinstance(buffer, Searched):
-            contenders = joined(buffer.contenders or [NO_TRIGGERS])
-            ranks, contenders["ranking_snr"] = summed_over_bank(buffer.triggers, contenders)
-            kept = strongest(buffer.triggers | {"ranking_snr": ranks}, self.trigger_limit)
+            vetoes = buffer.coverage.vetoes
+            triggers = down_ranked(buffer.triggers, vetoes)
+            contenders = down_ranked(joined(buffer.contenders or [NO_TRIGGERS]), vetoes)
+            ranks, contenders["ranking_snr"] = summed_over_bank(triggers, contenders)
+            kept = strongest(triggers | {"ranking_snr": ranks}, self.trigger_limit)
             dropped = buffer.dropped + len(ranks) - len(kept["snr"])
             buffer = replace(
                 buffer, triggers=kept, dropped=dropped, contenders=[contenders] if buffer.contenders else []

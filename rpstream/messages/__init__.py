@@ -130,6 +130,7 @@ class Spectrum(Sender):
     f_low: float
     f_high: float
     input_rate: int
+    channel: str | None
 
 
 class WhitenedStrain(Sender):
@@ -138,6 +139,20 @@ class WhitenedStrain(Sender):
     rate: int
     history: bool
     samples: NDArray[np.float32]
+
+
+class Amplitudes(TypedDict):
+    """An amplitude spectral density, at each whole hertz from `first` on."""
+
+    first: int
+    values: NDArray[np.float32]
+
+
+class SourceProbabilities(TypedDict):
+    BNS: float
+    NSBH: float
+    BBH: float
+    Terrestrial: float
 
 
 class Sighting(Timed):
@@ -151,6 +166,9 @@ class Sighting(Timed):
     reweighted_snr: float | None
     ranking_snr: float | None
     snr_series: SnrSeries | None
+    effective_distance: float | None
+    channel: str | None
+    asd: Amplitudes | None
 
 
 class Candidate(Timed, Template):
@@ -166,6 +184,11 @@ class Candidate(Timed, Template):
     replaces: str | None
     bank: str
     single_detector: bool
+    p_astro: SourceProbabilities
+    chirp_mass: float
+    effective_distance: float
+    template_duration: float
+    f_final: float
     flags: list[str]
     detectors: dict[str, Sighting]
 

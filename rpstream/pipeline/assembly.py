@@ -42,6 +42,7 @@ def assemble(
     switch_after: float | None = None,
     first_epoch: int = 0,
     report_from: int | None = None,
+    channel: str | None = None,
 ) -> list[Node]:
     instruction_set()  # Refuse a wrong choice before anything starts.
     stride, lanes, places = settings.stride, settings.lanes, settings.placement
@@ -62,7 +63,7 @@ def assemble(
     back = [
         Collector(lanes, limit),
         Ranker(round(rate * stride)),
-        Emitter(factors, report_from=report_from, **settings.emitter.model_dump()),
+        Emitter(factors, report_from=report_from, channel=channel, **settings.emitter.model_dump()),
     ]
     suffixes = [f" {lane + 1}" for lane in range(lanes)] if lanes > 1 else [""]
     projector = ObliviousProjector(stride, projection) if projection else Projector(stride)

@@ -130,4 +130,12 @@ class Daemon:
         resume_ns = self._records.resume_ns
         source = live_source(settings, self.factors, resume_ns)
         report_from = None if resume_ns is None else from_ns(resume_ns)
-        return assemble(settings, self.factors, source, psd, first_epoch=epoch, report_from=report_from)
+        return assemble(
+            settings,
+            self.factors,
+            source,
+            psd,
+            first_epoch=epoch,
+            report_from=report_from,
+            channel=settings.source.channel,
+        )

@@ -1,6 +1,5 @@
 """A search's directory: its lock, its journal, and what the journal says of earlier runs."""
 
-import fcntl
 import logging
 import math
 import time
@@ -9,7 +8,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-from rpstream.errors import BusyError, InputError
+from rpstream.io.lock import lock_directory
 from rpstream.io.results.journal import DamagedJournalError, Journal
 from rpstream.io.text import reading
 from rpstream.messages import Candidate, Event, merger_ns
@@ -26,14 +25,7 @@ _FURTHEST_BACK = 10_000  # messages
 
 def lock(directory: Path, stack: ExitStack) -> None:
     """Against a second daemon. It also clears what a crash left half-written."""
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        file = stack.enter_context((directory / "lock").open("a"))
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise BusyError(f"{directory}: another rpstream is using this directory") from None
-    except OSError as error:
-        raise InputError(f"{directory}: cannot write: {error.strerror}") from error
+    lock_directory(directory, stack)
     with reading(directory):
         for partial in (*directory.glob("triggers/*/.*.partial"), *directory.glob("kept/*/.*.partial")):
             partial.unlink()

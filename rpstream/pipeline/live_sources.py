@@ -8,10 +8,10 @@ from typing import Any
 from rpstream.elements.buffers import DELAY
 from rpstream.elements.sources.arrakis import ArrakisSource
 from rpstream.elements.sources.frames import FrameSource
-from rpstream.elements.sources.state_vector import BitRule, usual_state_rule
 from rpstream.errors import InputError
 from rpstream.factors.fitting import history_needed
 from rpstream.factors.model import Factors
+from rpstream.io.frames.quality import BitRule, IdqRule, Rule, usual_state_rule
 from rpstream.noise.conditioning import RATE
 from rpstream.pipeline.settings import Settings
 from rpstream.stream.element import Source
@@ -40,14 +40,19 @@ def checked_ifo(settings: Settings) -> str:
 def live_source(settings: Settings, factors: Factors, resume_ns: int | None) -> Source:
     source, emitter = settings.source, settings.emitter
     assert source.channel
-    vetoes = {"quality": source.quality, "injection": source.injection}
+    vectors, idq = {"quality": source.quality, "injection": source.injection}, source.idq
+    vetoes: dict[str, Rule] = {flag: BitRule(**vector.model_dump()) for flag, vector in vectors.items() if vector}
+    if idq.channel and idq.ok_channel:
+        vetoes["idq"] = IdqRule(((idq.channel, idq.ok_channel),), idq.threshold)
+    elif idq.threshold:
+        vetoes["idq"] = IdqRule.usual(source.channel[:2], idq.threshold)
     # Events that were still being clustered at the checkpoint must be found again.
     overlap = math.ceil(emitter.cluster_window + emitter.hold)
     history = history_needed(factors, settings.stride) / RATE
     shared: dict[str, Any] = {
         "channel": source.channel,
         "state": BitRule(**source.state.model_dump()) if source.state else usual_state_rule(source.channel[:2]),
-        "vetoes": {flag: BitRule(**vector.model_dump()) for flag, vector in vetoes.items() if vector},
+        "vetoes": vetoes,
         "timeout": source.timeout,
         "max_lag": min(source.max_lag, 2.0**32),
         "look_back": round(max(history, settings.refresher.psd_duration)) + 4,

@@ -12,7 +12,7 @@ from pydantic_core import ErrorDetails
 
 from rpstream.errors import InputError
 from rpstream.io.text import read_text
-from rpstream.pipeline.settings import Coincidence, Member, Pipeline, Settings, Table
+from rpstream.pipeline.settings import Alerts, Coincidence, Member, Pipeline, Settings, Table
 
 LONGEST_FILE = 2**20
 
@@ -33,15 +33,16 @@ def load_pipeline(path: Path | None, flags: Flags, *, live: bool = True) -> Pipe
         elif isinstance(tables.setdefault(table, {}), dict):
             tables[table][name] = flags[key][1]
     network, detectors = tables.pop("coincidence", {}), tables.pop("detectors", None)
+    alerts = _validated(Alerts, tables.pop("alerts"), where, "alerts.", given) if "alerts" in tables else None
     shared = _validated(Settings, tables, where, "", given)
     coincidence = _validated(Coincidence, network, where, "coincidence.", given)
     if detectors is None:
-        return Pipeline(shared, coincidence, {})
+        return Pipeline(shared, coincidence, {}, alerts)
     if not isinstance(detectors, dict) or (live and len(detectors) < 2):
         raise InputError(f"{where}detectors: a network needs two or more tables, such as [detectors.H1]")
     inherited = {name: value for name, value in tables.items() if name != "output"}
     members = {ifo: _member(ifo, table, inherited, f"{where}detectors.{ifo}", live) for ifo, table in detectors.items()}
-    return Pipeline(shared, coincidence, members)
+    return Pipeline(shared, coincidence, members, alerts)
 
 
 def _member(ifo: str, table: Any, inherited: dict[str, Any], where: str, live: bool) -> Member:
@@ -70,8 +71,8 @@ def _validated(model: type[_Model], tables: Any, where: str, prefix: str, flags:
     except ValidationError as failure:
         error = failure.errors()[0]
         key = (prefix + ".".join(map(str, error["loc"]))).rstrip(".")
-        unknown = model is Coincidence and error["type"] == "extra_forbidden"
-        cause = f"unknown key; choose from {', '.join(model.model_fields)}" if unknown else explain(key, error)
+        unknown = model in (Coincidence, Alerts) and error["type"] == "extra_forbidden"
+        cause = f"unknown key; choose from {', '.join(known_keys(model))}" if unknown else explain(key, error)
         raise InputError(f"{flags.get(key) or (where + key).rstrip('.')}: {cause}") from None
 
 

@@ -9,9 +9,9 @@ from threading import Event
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.elements.sources.state_vector import usual_state_rule
 from rpstream.errors import InputError
 from rpstream.io.frames.gwf import Series, write_frame_file
+from rpstream.io.frames.quality import usual_state_rule
 from rpstream.io.strain.archive import Archive
 from rpstream.noise.conditioning import RATE
 from rpstream.times import NS_PER_SECOND, gps_now

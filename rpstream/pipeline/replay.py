@@ -50,7 +50,9 @@ def replay_nodes(
         raise InputError(f"{archive.ifo} strain: there are no data between --start and --end")
     psd = psd or configured_psd(settings, factors, archive.ifo)
     psd = psd or _checked_first_psd(source, settings, factors)
-    return assemble(settings, factors, source, psd, switch_after=SWITCH_AFTER)
+    return assemble(
+        settings, factors, source, psd, switch_after=SWITCH_AFTER, channel=getattr(archive, "channel", None)
+    )
 
 
 def _checked_first_psd(source: ArchiveSource, settings: Settings, factors: Factors) -> Psd:
@@ -103,11 +105,13 @@ def with_lag(outgoing: Outgoing) -> DetectorMessage:
     return message
 
 
-def open_publisher(output: Output, journal: Journal, stack: ExitStack, *, lossless: bool, end: str) -> Publisher:
+def open_publisher(
+    output: Output, journal: Journal, stack: ExitStack, *, lossless: bool, end: str, private: str | None = None
+) -> Publisher:
     """It closes with the stack, giving `end` as the reason, or "failed" after an error."""
     if output.wait_for_subscribers and not output.publish:
         raise InputError("--wait-for-subscribers needs --publish")
-    publisher = Publisher(output.publish, journal, Security(output.keys, output.allow_insecure), lossless)
+    publisher = Publisher(output.publish, journal, Security(output.keys, output.allow_insecure), lossless, private)
     stack.push(lambda kind, *_: publisher.close("failed" if kind else end))
     if output.publish:
         log.info("publishing on %s", publisher.endpoint)

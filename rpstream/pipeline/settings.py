@@ -1,10 +1,13 @@
 """The keys of a pipeline file. docs/pipeline.md explains each."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from rpstream.coincidence.population import MERGER_RATES
 
 STRIDES = (0.25, 0.5, 1, 2, 4, 8)
 
@@ -31,6 +34,18 @@ class Vector(Table):
     forbidden: Mask = 0
 
 
+class Idq(Table):
+    channel: Channel | None = None
+    ok_channel: Channel | None = None
+    threshold: float = Field(default=1e-3, ge=0, le=1)
+
+    @model_validator(mode="after")
+    def _names_both(self) -> Self:
+        if bool(self.channel) != bool(self.ok_channel):
+            raise ValueError("give both channel and ok_channel, or neither")
+        return self
+
+
 class Source(Table):
     frames: FilePath | None = None
     arrakis: str | None = None
@@ -42,6 +57,7 @@ class Source(Table):
     state: Vector | None = None
     quality: Vector | None = None
     injection: Vector | None = None
+    idq: Idq = Idq()
 
 
 class Whitener(Table):
@@ -145,12 +161,41 @@ class Member(Settings):
     subscribe: str | None = None
 
 
+class MergerRates(Table):
+    """Per Gpc³ and year, at redshift 0."""
+
+    BNS: float = Field(default=MERGER_RATES["BNS"], gt=0, le=1e12)
+    NSBH: float = Field(default=MERGER_RATES["NSBH"], gt=0, le=1e12)
+    BBH: float = Field(default=MERGER_RATES["BBH"], gt=0, le=1e12)
+
+
 class Coincidence(Table):
     max_far: float = Field(default=1e-3, gt=0, le=1)
     loud_snr: float = Field(default=8, ge=5)
     patience: float = Field(default=5, gt=0, le=60)
     late_limit: float = Field(default=300, ge=0, le=3600)
     background: FilePath | None = None
+    merger_rates: MergerRates = MergerRates()
+
+
+class Alerts(Table):
+    server: str | None = None
+    pipeline: str | None = Field(default=None, pattern=r"^[\w-]{1,64}$")
+    group: str = "Test"
+    search: str = "AllSky"
+    max_far: float = Field(default=1 / 3600, gt=0, le=1)
+    max_per_minute: int = Field(default=10, ge=1, le=10_000)
+    max_age: float = Field(default=3600, ge=0)
+    timeout: float = Field(default=20, gt=0, le=3600)
+    sky_maps: bool = True
+
+    @model_validator(mode="after")
+    def _can_upload(self) -> Self:
+        if self.server is not None and not re.fullmatch(r"https?://[^\s/?#]+(/[^\s?#]*)?", self.server):
+            raise ValueError("the server must be a URL such as https://gracedb-playground.ligo.org/api/")
+        if self.server and not self.pipeline:
+            raise ValueError("a server needs the name of a pipeline that is registered with it")
+        return self
 
 
 @dataclass(frozen=True)
@@ -160,3 +205,4 @@ class Pipeline:
     shared: Settings
     coincidence: Coincidence
     detectors: dict[str, Member]
+    alerts: Alerts | None = None

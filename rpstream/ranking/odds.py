@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.ranking.triggers import Columns
+from rpstream.noise.spans import Span
+from rpstream.ranking.triggers import Columns, flag_bits
 from rpstream.times import NS_PER_SECOND
 
 _CHISQ_WEIGHT = 0.6  # The share of what reweighting takes from SNR² that is taken here.
@@ -49,6 +50,14 @@ def summed_over_bank(triggers: Columns, others: Columns) -> tuple[NDArray[np.flo
         for part, slot in zip((triggers, others), slots, strict=True)
     )
     return ours, theirs
+
+
+def down_ranked(triggers: Columns, vetoes: list[Span]) -> Columns:
+    """Near a glitch that iDQ has found, noise is taken to be twenty times as likely."""
+    if not (glitches := [veto for veto in vetoes if veto.label == "idq"]):
+        return triggers
+    is_near, ranks = flag_bits(triggers["time_ns"], [], glitches) > 0, triggers["ranking_snr"]
+    return triggers | {"ranking_snr": np.where(is_near, _root(ranks**2 - 2 * np.log(20)), ranks)}
 
 
 def _root(squares: NDArray) -> NDArray[np.float32]:

@@ -15,7 +15,7 @@ from rpstream.times import NS_PER_SECOND
 Columns = dict[str, NDArray]
 Trigger = dict[str, Any]  # one row of them
 
-FLAGS = {"gate": 1, "quality": 2, "injection": 4}
+FLAGS = {"gate": 1, "quality": 2, "injection": 4, "idq": 8}
 FLAG_MEMORY = 8 * RATE
 """Samples for which a gate or a veto is remembered, so that it can flag an event that was held."""
 

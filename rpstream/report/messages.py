@@ -21,6 +21,10 @@ class Timed(BaseModel):
         return self.end_time + self.end_time_ns / 1e9
 
     @property
+    def time_ns(self) -> int:
+        return self.end_time * NS_PER_SECOND + self.end_time_ns
+
+    @property
     def gps(self) -> str:
         """Cut, not rounded, to agree with what the commands print."""
         return f"{self.end_time}.{self.end_time_ns:09d}"[:-5]
@@ -64,6 +68,15 @@ class Candidate(Match):
     far_is_extrapolated: bool = False
     single_detector: bool
     detectors: dict[Ifo, Sighting]
+    id: str = ""
+    replaces: str | None = None
+    spin1z: Number = 0
+    spin2z: Number = 0
+    p_astro: dict[str, Number] = {}  # The first release's candidates have none.
+
+    @property
+    def chirp_mass(self) -> float:
+        return (self.mass1 * self.mass2) ** 0.6 / (self.mass1 + self.mass2) ** 0.2
 
 
 class Injection(Timed):

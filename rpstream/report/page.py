@@ -1,5 +1,6 @@
 """Lay a run's summary out as one HTML file."""
 
+import base64
 from collections.abc import Iterator, Sequence
 from importlib.resources import files
 from pathlib import Path
@@ -8,24 +9,30 @@ from typing import Any
 import jinja2
 
 from rpstream.io.atomic import atomic_path, require_distinct, require_writable
+from rpstream.io.text import reading
+from rpstream.messages.words import classes_in_words, far_in_words
 from rpstream.report import close_ups, plots
 from rpstream.report.drawing import colour, drawn
 from rpstream.report.messages import Candidate, Event
 from rpstream.report.summary import Summary
+from rpstream.times import utc
 
 CLOSE_UPS = 3
 
 _UNITS = {"years": 31_557_600, "days": 86_400, "h": 3600, "min": 60}
 
 
-def write_report(paths: Sequence[Path], output: Path) -> None:
+def write_report(paths: Sequence[Path], output: Path, alerts: Path | None = None) -> None:
+    """Sky maps come from the outbox `alerts`, or else from that of a network whose directory is given."""
     require_writable(output)
     run = Summary(paths)
     require_distinct(output, run.files)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters.update(duration=duration, colour=colour)
+    environment.filters.update(duration=duration, colour=colour, utc=utc, classes=classes_in_words)
+    environment.globals.update(far_in_words=far_in_words)
+    outboxes = [alerts] if alerts else [path / "alerts" for path in paths]
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
-    page = template.render(run=run, figures=_figures(run), close_ups=list(_close_ups(run)))
+    page = template.render(run=run, figures=_figures(run), close_ups=list(_close_ups(run, outboxes)))
     with atomic_path(output) as partial:
         partial.write_text(page, "utf-8", "replace")
 
@@ -45,7 +52,10 @@ def _figures(run: Summary) -> dict[str, Any]:
     def has(quantity: str) -> bool:
         return any(getattr(detector, quantity).thinned().size for detector in run.detectors.values())
 
+    kinds = {is_single for far, is_single in run.fars.values() if far > 0}
     return {
+        "coincident": False in kinds and drawn(plots.foreground, run, False),
+        "single": True in kinds and drawn(plots.foreground, run, True),
         "snr": has("snr_by_time") and drawn(plots.snr_by_time, run),
         "chisq": has("chisq_by_snr") and drawn(plots.chisq_by_snr, run),
         "spectra": any(detector.spectra for detector in run.detectors.values()) and drawn(plots.spectra, run),
@@ -55,7 +65,7 @@ def _figures(run: Summary) -> dict[str, Any]:
     }
 
 
-def _close_ups(run: Summary) -> Iterator[dict[str, Any]]:
+def _close_ups(run: Summary, outboxes: list[Path]) -> Iterator[dict[str, Any]]:
     """The best candidates, and then the best events at other times."""
     matches: list[Candidate | Event] = [*run.candidates.items, *run.events.items]
     shown: list[float] = []
@@ -68,4 +78,14 @@ def _close_ups(run: Summary) -> Iterator[dict[str, Any]]:
                 "match": match,
                 "scans": {ifo: scan and drawn(close_ups.energy, scan) for ifo, scan in scans.items()},
                 "series": drawn(close_ups.snr_series, match),
+                "sky_map": _sky_map(outboxes, match.id) if isinstance(match, Candidate) else None,
             }
+
+
+def _sky_map(outboxes: list[Path], identifier: str) -> str | None:
+    """The picture, in Base64."""
+    for picture in (path for outbox in outboxes for path in outbox.glob("*/bayestar.png")):
+        if picture.parent.name == identifier:
+            with reading(picture):
+                return base64.b64encode(picture.read_bytes()).decode()
+    return None

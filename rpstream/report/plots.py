@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
+from scipy import stats
 
 from rpstream.report.drawing import INK, colour, plain_log_ticks
 from rpstream.report.summary import Summary
@@ -17,6 +18,24 @@ _DOTS: dict[str, Any] = {
     "alpha": 0.7,
     "rasterized": True,
 }
+
+
+def foreground(axes: Axes, run: Summary, single: bool) -> None:
+    """The count of candidates beyond each inverse false-alarm rate, over what noise gives in the time searched."""
+    intervals = np.sort([1 / far for far, is_single in run.fars.values() if is_single == single and far > 0])[::-1]
+    searched = [0.0, 0.0, *sorted(detector.searched for detector in run.detectors.values())]
+    seconds = max(searched[-1 if single else -2], 1)
+    grid = np.geomspace(min(intervals[-1], seconds) / 3, max(intervals[0], seconds) * 3, 400)
+    for sigmas in 3, 2, 1:
+        low, high = (stats.poisson.ppf(stats.norm.cdf(side * sigmas), seconds / grid) for side in (-1, 1))
+        axes.fill_between(grid / 3600, low, high, color=INK, alpha=0.08, linewidth=0, label="1, 2, 3σ")
+    axes.plot(grid / 3600, seconds / grid, "--", color=INK, linewidth=0.9, label="background")
+    counts = np.arange(1, len(intervals) + 1)
+    axes.plot(intervals / 3600, counts, "o-", drawstyle="steps-post", color="#e5533d", markersize=4, label="foreground")
+    axes.set(xscale="log", yscale="log", xlabel="Inverse false-alarm rate (hours)", ylabel="Cumulative number")
+    axes.set(xlim=grid[[0, -1]] / 3600, ylim=(0.1, 3 * max(len(intervals), seconds / intervals[-1], 2)))
+    plain_log_ticks(axes.xaxis)
+    plain_log_ticks(axes.yaxis)
 
 
 def snr_by_time(axes: Axes, run: Summary) -> None:

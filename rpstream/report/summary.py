@@ -69,6 +69,7 @@ class Summary:
         self.candidates = Best[Candidate](lambda candidate: (-candidate.far, candidate.statistic), TABLE_ROWS)
         # Loud injections that were missed are the ones to look into.
         self.injections = Best[Injection](lambda one: (one.searched, not one.found, one.optimal_snr or 0), TABLE_ROWS)
+        self.fars: dict[str, tuple[float, bool]] = {}  # of each candidate, with whether one detector alone has it
         self.outcomes: Counter[str] = Counter()
         self.injected = {outcome: Points(1 / 64, 0.01, limit=5000) for outcome in ("found", "missed")}
         self.sensitive_distances: list[float] = []
@@ -129,7 +130,7 @@ class Summary:
             case "event":
                 self.events.add(Event(**message))
             case "candidate":
-                self.candidates.add(Candidate(**message))
+                self._add_candidate(Candidate(**message))
             case "injection":
                 self._add_injection(Injection(**message))
             case "sensitivity" if distance := Sensitivity(**message).sensitive_distance:
@@ -142,6 +143,12 @@ class Summary:
         self.extents[path] = min(first, status.start_ns / 1e9), max(last, status.stop_ns / 1e9)
         alarms = [*self.alarms, *(f"{status.ifo}: {alarm}" for alarm in status.alarms)]
         self.alarms = list(dict.fromkeys(alarms))[:MOST_ALARMS]
+
+    def _add_candidate(self, candidate: Candidate) -> None:
+        if self.fars.pop(candidate.replaces or "", None):
+            self.candidates.remove(lambda one: one.id == candidate.replaces)
+        self.candidates.add(candidate)
+        self.fars[candidate.id or str(len(self.fars))] = candidate.far, candidate.single_detector
 
     def _add_injection(self, injection: Injection) -> None:
         outcome = "found" if injection.found else "missed" if injection.searched else "not searched"

@@ -64,14 +64,19 @@ class Best(Generic[Item]):
     """Counts all items, and keeps those of highest rank."""
 
     def __init__(self, rank: Callable[[Item], tuple[float, ...]], limit: int) -> None:
-        self.count = 0
+        self.count = self._added = 0
         self._rank, self._limit = rank, limit
         self._heap: list[tuple[tuple[float, ...], int, Item]] = []
 
     def add(self, item: Item) -> None:
-        self.count += 1
+        self.count, self._added = self.count + 1, self._added + 1
         push = heapq.heappush if len(self._heap) < self._limit else heapq.heappushpop
-        push(self._heap, (self._rank(item), -self.count, item))
+        push(self._heap, (self._rank(item), -self._added, item))
+
+    def remove(self, is_gone: Callable[[Item], bool]) -> None:
+        """One item that was added earlier."""
+        self.count -= 1
+        self._heap = sorted(entry for entry in self._heap if not is_gone(entry[2]))
 
     @property
     def items(self) -> list[Item]:

@@ -31,10 +31,17 @@ _REQUEST = re.compile(rf"{CATCH_UP}/\w{{1,64}}/({'|'.join((*DURABLE_TOPICS, RECE
 class Publisher:
     """With `lossless`, a slow subscriber holds the caller up; otherwise it misses messages.
 
-    Without an endpoint, messages are only numbered and journalled.
+    Without an endpoint, messages are only numbered and journalled. A `private` one, for a child process, needs no keys.
     """
 
-    def __init__(self, endpoint: str | None, journal: Journal, security: Security, lossless: bool = False) -> None:
+    def __init__(
+        self,
+        endpoint: str | None,
+        journal: Journal,
+        security: Security,
+        lossless: bool = False,
+        private: str | None = None,
+    ) -> None:
         self.run_id = uuid.uuid4().hex
         self.malformed = 0
         self.alarm: str | None = None
@@ -50,6 +57,8 @@ class Publisher:
         socket.setsockopt(zmq.XPUB_VERBOSE, 1)
         socket.setsockopt(zmq.XPUB_NODROP, lossless)
         try:
+            if private:
+                socket.bind(private)
             self._gatekeeper = security.bind(socket, endpoint) if endpoint else None
         except BaseException:
             self._context.destroy(0)

@@ -20,6 +20,7 @@ from rpstream.pipeline.loading import known_keys, load_pipeline
 ROOT = Path(__file__).parents[2]
 LAYERS = [
     "cli",
+    "alerts",
     "studies report",
     "pipeline",
     "elements",

@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 from live import Live
 from support import CURVE, START, at, noise, rpstream
 
-from rpstream.elements.sources.state_vector import BitRule
 from rpstream.injections.signals import Chirp
 from rpstream.io.frames.gwf import Series, write_frame_file
+from rpstream.io.frames.quality import BitRule
 from rpstream.io.strain.injected import Injected
 
 SETTLING = "settling after a gap"

@@ -7,7 +7,7 @@ from threading import Event
 
 import numpy as np
 
-from rpstream.elements.buffers import Gap, Strain
+from rpstream.elements.buffers import Gap, Strain, Veto
 from rpstream.errors import InputError
 from rpstream.io.strain.archive import Archive
 from rpstream.noise.conditioning import RATE, Conditioning
@@ -38,12 +38,16 @@ class ArchiveSource(Source):
                 parts = [piece]
             else:
                 parts = _split(piece, round(self.pace * RATE))
+            if isinstance(piece, Strain):
+                stop = piece.start + len(piece.samples) * RATE // piece.rate
+                for first, last, flag in clipped(sorted(set(getattr(self.archive, "flags", ()))), piece.start, stop):
+                    yield Veto(ifo=piece.ifo, start=first, stop=last, flag=flag)
             for part in parts:
                 if self.pace and isinstance(part, Strain) and not part.backlog:
-                    stop = (part.start + len(part.samples) * RATE // part.rate) / RATE
+                    end = (part.start + len(part.samples) * RATE // part.rate) / RATE
                     origin = time.time() - part.start / RATE if origin is None else origin
-                    finishing.wait(origin + stop - time.time())
-                    part = replace(part, arrived=origin + stop)
+                    finishing.wait(origin + end - time.time())
+                    part = replace(part, arrived=origin + end)
                 if finishing.is_set():
                     return
                 yield part

@@ -10,14 +10,13 @@ from importlib.util import find_spec
 from threading import Event
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rpstream.elements.buffers import Veto
 from rpstream.elements.sources.cursor import Cursor
-from rpstream.elements.sources.state_vector import BitRule
 from rpstream.elements.sources.tally import FaultTally
 from rpstream.errors import InputError
 from rpstream.io.frames.arrakis import ArrakisFeed, Block
+from rpstream.io.frames.quality import BitRule, Rule
 from rpstream.io.strain.recording import SAMPLE_RATES
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import Span, clipped, complement, from_ns
@@ -35,7 +34,7 @@ class ArrakisSource(Source):
     url: str
     channel: str
     state: BitRule | None
-    vetoes: dict[str, BitRule]
+    vetoes: dict[str, Rule]
     timeout: float
     look_back: int
     flush: int
@@ -58,7 +57,7 @@ class ArrakisSource(Source):
         now = gps_now()
         search_from = now if self.resume is None else self.resume
         first = max(search_from, now - round(self.max_lag / 2))
-        vectors = [rule.channel for rule in (self.state, *self.vetoes.values()) if rule]
+        vectors = [name for rule in (self.state, *self.vetoes.values()) if rule for name in rule.channels]
         log.info("following %s at %s", self.channel, self.url)
         deadline = math.inf
         self._faults, start = FaultTally(), min(first, now) - self.look_back
@@ -102,18 +101,18 @@ class ArrakisSource(Source):
             yield from cursor.gap(last, "malformed block")
             return
         self._faults.sound()
+        # A masked value becomes NaN, which fails a vector's rule.
+        vectors = {
+            name: np.ma.filled(one.astype(float), np.nan)
+            for name, one in block.channels.items()
+            if name != self.channel
+        }
         for flag, rule in self.vetoes.items():
-            for span in clipped(rule.failures(start, stop, _vector(block, rule)), cursor.now, stop):
+            for span in clipped(rule.failures_in(start, stop, vectors), cursor.now, stop):
                 yield Veto(ifo=self.ifo, start=span.start, stop=span.stop, flag=flag)
         masked = BitRule(self.channel, forbidden=1).failures(start, stop, np.ma.getmaskarray(strain))
         gaps = [span._replace(label="masked data") for span in masked]
         if self.state:
-            unfit = self.state.failures(start, stop, _vector(block, self.state))
+            unfit = self.state.failures_in(start, stop, vectors)
             gaps += [part for span in complement(gaps, start, stop) for part in clipped(unfit, span.start, span.stop)]
         yield from cursor.strain(Span(start, stop), np.asarray(strain), gaps, block.arrived, self._faults.ignored)
-
-
-def _vector(block: Block, rule: BitRule) -> NDArray | None:
-    """A masked value becomes NaN, which fails every rule."""
-    samples = block.channels.get(rule.channel)
-    return None if samples is None else np.ma.filled(samples.astype(float), np.nan)

@@ -11,11 +11,11 @@ from threading import Event
 
 from rpstream.elements.buffers import Veto
 from rpstream.elements.sources.cursor import Cursor
-from rpstream.elements.sources.state_vector import BitRule
 from rpstream.elements.sources.tally import FaultTally
 from rpstream.errors import InputError
 from rpstream.io.frames.directory import Frame, FrameDirectory
 from rpstream.io.frames.gwf import FrameFile, Series, read_frame_file
+from rpstream.io.frames.quality import BitRule, Rule
 from rpstream.io.strain.channels import listed
 from rpstream.io.strain.recording import SAMPLE_RATES
 from rpstream.noise.conditioning import RATE
@@ -36,7 +36,7 @@ class FrameSource(Source):
     channel: str
     pattern: str
     state: BitRule | None
-    vetoes: dict[str, BitRule]  # by the flag that a failure sets
+    vetoes: dict[str, Rule]  # by the flag that a failure sets
     timeout: float
     patience: float
     max_lag: float
@@ -125,7 +125,9 @@ class FrameSource(Source):
         else:
             rules = [rule for rule in (self.state, *self.vetoes.values()) if rule]
             try:
-                channels = read_frame_file(frame.path, [self.channel, *(rule.channel for rule in rules)])
+                channels = read_frame_file(
+                    frame.path, [self.channel, *(name for one in rules for name in one.channels)]
+                )
             except InputError as error:
                 if _age(frame) < self.timeout and not (len(waiting) > 1 and _age(waiting[1]) >= self.patience):
                     finishing.wait(_RETRY)  # It may still be being written.
@@ -189,10 +191,9 @@ def _fills(series: Series, frame: Frame) -> bool:
     return (series.start_ns, series.stop_ns) == (frame.start * NS_PER_SECOND, frame.stop * NS_PER_SECOND)
 
 
-def _failures(rule: BitRule, frame: Frame, channels: dict[str, Series]) -> list[Span]:
-    series = channels.get(rule.channel)
-    samples = None if series is None else series.samples if _fills(series, frame) else series.samples[:0]
-    return rule.failures(frame.start * RATE, frame.stop * RATE, samples)
+def _failures(rule: Rule, frame: Frame, channels: dict[str, Series]) -> list[Span]:
+    vectors = {name: one.samples if _fills(one, frame) else one.samples[:0] for name, one in channels.items()}
+    return rule.failures_in(frame.start * RATE, frame.stop * RATE, vectors)
 
 
 def _describe_channels(frame: Frame, channel: str) -> str:

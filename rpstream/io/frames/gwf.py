@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from rpstream.errors import InputError
 from rpstream.io.atomic import atomic_path
 from rpstream.io.frames.integrity import require_intact
+from rpstream.io.frames.validity import invalid_channels
 from rpstream.io.text import one_line, reading
 from rpstream.times import NS_PER_SECOND
 
@@ -76,6 +77,9 @@ class FrameFile:
                 for kind in ("Adc", "Proc", "Sim")
                 for position in range(getattr(lalframe, f"FrameUFrTOCQuery{kind}N")(contents))
             ]
+            has_adc = lalframe.FrameUFrTOCQueryAdcN(contents) > 0
+        with reading(path):
+            self._invalid = invalid_channels(descriptor) if has_adc else set()
 
     def frames(self, channel: str) -> Iterator[tuple[int, Series]]:
         """The number and the samples of each frame that holds the channel, in order of time."""
@@ -84,7 +88,7 @@ class FrameFile:
                 yield frame, series
 
     def read(self, channel: str, frame: int) -> Series | None:
-        """None if this frame has no samples of the channel."""
+        """None if this frame has no samples of the channel. Those that it marks as not valid are NaN."""
         if channel not in self.channels:
             return None
         # The high-level interface needs the data type in advance, and decompresses once more to tell it.
@@ -111,6 +115,8 @@ class FrameFile:
             pointer = lalframe.FrameUFrChanVectorQueryData(vector)
             pointer.disown()  # The memory belongs to `vector`; SWIG would report a leak.
             ctypes.memmove(samples.ctypes.data, int(pointer), size)
+        if (frame, channel) in self._invalid:
+            samples = np.full(length, np.nan, dtype if dtype.kind == "f" else float)
         return Series(self._starts_ns[frame] + round(offset * NS_PER_SECOND), 1 / spacing, samples)
 
 
@@ -155,7 +161,7 @@ def _frame_start_ns(contents: lalframe.FrameUFrTOC, frame: int) -> int:
 def _joined(path: Path, channel: str, pieces: Sequence[Series]) -> Series:
     for before, after in pairwise(pieces):
         skipped = round((after.start_ns - before.stop_ns) * before.sample_rate / NS_PER_SECOND)
-        if skipped or (after.sample_rate, after.samples.dtype) != (before.sample_rate, before.samples.dtype):
+        if skipped or after.sample_rate != before.sample_rate:
             seconds = before.stop_ns // NS_PER_SECOND
             raise InputError(f"{path}: channel {channel} is not continuous at GPS {seconds}")
     return replace(pieces[0], samples=np.concatenate([piece.samples for piece in pieces]))

@@ -1,7 +1,6 @@
 """A candidate as the LIGO_LW coinc file that GraceDB and BAYESTAR take."""
 
 import cmath
-import math
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
@@ -14,15 +13,11 @@ from igwn_ligolw import ligolw, lsctables, utils
 
 from rpstream.io.atomic import atomic_path
 from rpstream.kernels.reconstruction import CHISQ_DOF
-from rpstream.messages import Candidate, Sighting, SnrSeries
-from rpstream.noise.psd import Psd
+from rpstream.messages import Amplitudes, Candidate, Sighting, SnrSeries
 from rpstream.times import NS_PER_SECOND
 
-_PSD_STEP = 0.25  # Hz
 
-
-def write_coinc(path: Path, candidate: Candidate, psds: Mapping[str, Psd], f_final: float) -> None:
-    """`f_final` is the frequency at which the candidate's template ends."""
+def write_coinc(path: Path, candidate: Candidate) -> None:
     document = ligolw.Document()
     root = document.appendChild(ligolw.LIGO_LW())
     detectors, ifos = candidate["detectors"], ",".join(candidate["ifos"])
@@ -35,13 +30,14 @@ def write_coinc(path: Path, candidate: Candidate, psds: Mapping[str, Psd], f_fin
     mass1, mass2 = candidate["mass1"], candidate["mass2"]
     total, chirp = mass1 + mass2, (mass1 * mass2) ** 0.6 / (mass1 + mass2) ** 0.2
     template = {
-        **_fields(candidate, "mass1", "mass2", "spin1z", "spin2z"),
+        **_fields(candidate, "mass1", "mass2", "spin1z", "spin2z", "f_final", "template_duration"),
         **dict.fromkeys(("spin1x", "spin1y", "spin2x", "spin2y"), 0.0),
-        **{"mtotal": total, "mchirp": chirp, "eta": mass1 * mass2 / total**2, "f_final": f_final},
+        **{"mtotal": total, "mchirp": chirp, "eta": mass1 * mass2 / total**2},
         "Gamma0": candidate["template_id"],
     }
     singles = [
         {"process_id": 0, "event_id": number, "ifo": ifo, "search": "rpstream", **template, **_measured(detector)}
+        | {"channel": (detector["channel"] or "").rpartition(":")[2] or None}
         for number, (ifo, detector) in enumerate(detectors.items())
     ]
     _add_table(root, lsctables.SnglInspiralTable, singles)
@@ -58,6 +54,7 @@ def write_coinc(path: Path, candidate: Candidate, psds: Mapping[str, Psd], f_fin
         **_fields(candidate, "end_time", "end_time_ns", "snr"),
         **dict.fromkeys(("combined_far", "false_alarm_rate"), candidate["far"]),
         **{"coinc_event_id": 0, "ifos": ifos, "mass": total, "mchirp": chirp},
+        "minimum_duration": candidate["template_duration"],
     }
     _add_table(root, lsctables.CoincInspiralTable, [summary])
     all_series = [detector["snr_series"] for detector in detectors.values() if detector["snr_series"]]
@@ -65,7 +62,7 @@ def write_coinc(path: Path, candidate: Candidate, psds: Mapping[str, Psd], f_fin
         for number, series in enumerate(all_series):
             element = root.appendChild(lal.series.build_COMPLEX8TimeSeries(_snr_series(series)))
             element.appendChild(ligolw.Param.from_pyvalue("event_id", number))
-    spectra = {ifo: _psd_series(psds[ifo], candidate["end_time"]) for ifo in detectors if ifo in psds}
+    spectra = {ifo: _psd_series(one["asd"], candidate["end_time"]) for ifo, one in detectors.items() if one["asd"]}
     lal.series.make_psd_xmldoc(spectra, root)
     with atomic_path(path) as partial, partial.open("wb") as file:
         utils.write_fileobj(document, file)
@@ -85,7 +82,7 @@ def _measured(detector: Sighting) -> dict[str, Any]:
     return {
         **_fields(detector, "end_time", "end_time_ns", "snr", "coa_phase", "chisq", "sigmasq"),
         "chisq_dof": CHISQ_DOF,
-        "eff_distance": math.sqrt(detector["sigmasq"]) / detector["snr"],
+        "eff_distance": detector["effective_distance"],
     }
 
 
@@ -103,9 +100,8 @@ def _snr_series(series: SnrSeries) -> lal.COMPLEX8TimeSeries:
     return made
 
 
-def _psd_series(psd: Psd, gps: int) -> lal.REAL8FrequencySeries:
+def _psd_series(asd: Amplitudes, gps: int) -> lal.REAL8FrequencySeries:
     """Frequencies outside the band are left out."""
-    frequencies = np.arange(math.ceil(psd.frequencies[0]), psd.frequencies[-1], _PSD_STEP)
-    made = lal.CreateREAL8FrequencySeries("psd", gps, frequencies[0], _PSD_STEP, lal.SecondUnit, len(frequencies))
-    made.data.data = psd.at(frequencies)
+    made = lal.CreateREAL8FrequencySeries("psd", gps, asd["first"], 1, lal.SecondUnit, len(asd["values"]))
+    made.data.data = np.asarray(asd["values"], float) ** 2
     return made

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from rpstream.errors import InputError
 from rpstream.io.strain.channels import listed
 from rpstream.io.strain.recording import Reader, Recording, Span
+from rpstream.noise.spans import Span as Flagged
 
 
 class Archive(Protocol):
@@ -45,6 +46,7 @@ class StrainArchive:
         # Unlike the stops themselves, their running maximum is sorted even if one file lies within another.
         self._furthest_stops = list(accumulate((one.stop for one in self._recordings), max))
         self._readers: dict[int, Reader] = {}
+        self.flags: list[Flagged] = []  # those around the latest read, in samples at RATE
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_readers": {}}
@@ -55,20 +57,22 @@ class StrainArchive:
         Where files overlap, the one that starts first is used, and later ones fill its NaNs.
         """
         samples = np.full(stop - start, np.nan)
-        earlier_readers, self._readers = self._readers, {}
+        earlier_readers, self._readers, self.flags = self._readers, {}, []
         first = bisect_right(self._furthest_stops, start)
         last = bisect_left(self._recordings, stop, key=lambda recording: recording.start)
         for number in range(first, last):
             recording = self._recordings[number]
-            reader = _fill(samples, start, recording, earlier_readers.pop(number, None))
+            reader = _fill(samples, start, recording, earlier_readers.pop(number, None), self.flags)
             # Only a file that reaches into the next piece is worth keeping open.
             if reader and recording.stop > stop:
                 self._readers[number] = reader
         return samples
 
 
-def _fill(samples: NDArray[np.float64], start: int, recording: Recording, reader: Reader | None) -> Reader | None:
-    """Replace the NaNs in `samples` from one file, opening it only if need be. Returns its reader."""
+def _fill(
+    samples: NDArray[np.float64], start: int, recording: Recording, reader: Reader | None, flags: list[Flagged]
+) -> Reader | None:
+    """Replace the NaNs in `samples` from one file, and add to `flags`. Returns its reader, if it was needed."""
     stop = start + len(samples)
     first = bisect_right(recording.spans, start, key=lambda span: span.stop)
     last = bisect_left(recording.spans, stop, key=lambda span: span.start)
@@ -83,6 +87,7 @@ def _fill(samples: NDArray[np.float64], start: int, recording: Recording, reader
             if len(values) != len(target):
                 raise InputError(f"{recording.path}: the file changed while it was being searched")
             np.copyto(target, values, where=wanted & np.isfinite(values))
+            flags += reader.flags(number)
     return reader
 
 

@@ -9,9 +9,13 @@ from numpy.typing import NDArray
 
 from rpstream.errors import InputError
 from rpstream.io.frames.gwf import FrameFile
+from rpstream.io.frames.quality import OPEN_DATA_BITS, IdqRule, open_data_flags
 from rpstream.io.strain.channels import ChannelChoice, split_channel
 from rpstream.io.strain.recording import SAMPLE_RATES, Recording, blank_absent_seconds, span_from, supported_rate
+from rpstream.noise.spans import Span, from_ns
 from rpstream.times import NS_PER_SECOND
+
+_O1_NS = 11 * 10**17  # The masks of earlier runs have other bits.
 
 
 def index_frames(path: Path, choice: ChannelChoice) -> list[Recording]:
@@ -53,6 +57,10 @@ class _FrameReader:
         self._channel = channel
         self._frame_of_span = frame_of_span
         self._decoded: dict[int, NDArray] = {}
+        self._flags: list[Span] = []
+
+    def flags(self, span: int) -> list[Span]:
+        return self._flags
 
     def __call__(self, span: int, first: int, last: int) -> NDArray[np.floating]:
         if span not in self._decoded:
@@ -64,10 +72,19 @@ class _FrameReader:
         strain = self._file.read(self._channel, frame)
         if strain is None:
             return np.empty(0)
-        # GWOSC names its 1 Hz quality mask after the strain. Bit 0 is DATA.
-        mask = self._file.read(self._channel.removesuffix("STRAIN") + "DQMASK", frame)
-        if mask and mask.sample_rate == 1:
-            rate = round(strain.sample_rate)
-            start = round((strain.start_ns - mask.start_ns) * rate / NS_PER_SECOND)
-            blank_absent_seconds(strain.samples, start, rate, mask.samples.astype(np.int64) & 1)
+        start, stop = from_ns(strain.start_ns), from_ns(strain.stop_ns)
+        idq = IdqRule.usual(self._channel[:2])
+        vectors = {name: one.samples for name in idq.channels if (one := self._file.read(name, frame))}
+        self._flags = idq.failures_in(start, stop, vectors)
+        # GWOSC names its 1 Hz masks after the strain. Bit 0 of the first is DATA.
+        for suffix, names in OPEN_DATA_BITS.items():
+            mask = self._file.read(self._channel.removesuffix("STRAIN") + suffix, frame)
+            if mask and mask.sample_rate == 1:
+                bits = np.nan_to_num(mask.samples).astype(np.int64)
+                if suffix == "DQMASK":
+                    rate = round(strain.sample_rate)
+                    offset = round((strain.start_ns - mask.start_ns) * rate / NS_PER_SECOND)
+                    blank_absent_seconds(strain.samples, offset, rate, bits & 1)
+                if mask.start_ns > _O1_NS:
+                    self._flags += open_data_flags(bits, names, from_ns(mask.start_ns), from_ns(mask.stop_ns))
         return strain.samples

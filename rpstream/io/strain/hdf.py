@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rpstream.errors import InputError
+from rpstream.io.frames.quality import open_data_flags
 from rpstream.io.hdf import as_text, open_hdf
 from rpstream.io.strain.channels import ChannelChoice, split_channel
 from rpstream.io.strain.names import detector_in
@@ -19,10 +20,13 @@ from rpstream.io.strain.recording import (
     span_from,
     supported_rate,
 )
+from rpstream.noise.conditioning import RATE
+from rpstream.noise.spans import Span
 
 _GWOSC_STRAIN = "strain/Strain"
 _GWOSC_MASK = "quality/simple/DQmask"
 _GWOSC_BIT_NAMES = "quality/simple/DQShortnames"
+_GWOSC_FLAGS = {_GWOSC_MASK: _GWOSC_BIT_NAMES, "quality/injections/Injmask": "quality/injections/InjShortnames"}
 # The attributes for start and spacing: GWOSC's, gwpy's and PyCBC's.
 _TIME_AXES = (("Xstart", "Xspacing"), ("x0", "dx"), ("start_time", "delta_t"))
 
@@ -100,12 +104,21 @@ class _HdfReader:
         self._path, self._dataset, self._rate = path, dataset, rate
         self._present: NDArray = np.ones(0)
         self._start_in_mask = 0
+        self._flags: list[Span] = []
         with open_hdf(path) as file:
+            for name, names in _GWOSC_FLAGS.items():
+                if name in file and names in file:
+                    first = round(float(file[name].attrs.get("Xstart", start / rate)) * RATE)
+                    labels, values = [as_text(label) for label in file[names]], file[name][()]
+                    self._flags += open_data_flags(values, labels, first, first + len(values) * RATE)
             if _GWOSC_MASK in file:
                 mask = file[_GWOSC_MASK]
                 bits = [as_text(name) for name in file.get(_GWOSC_BIT_NAMES, ())]
                 self._present = mask[()].astype(np.int64) >> (bits.index("DATA") if "DATA" in bits else 0) & 1
                 self._start_in_mask = start - round(float(mask.attrs.get("Xstart", start / rate)) * rate)
+
+    def flags(self, span: int) -> list[Span]:
+        return self._flags
 
     def __call__(self, span: int, first: int, last: int) -> NDArray[np.floating]:
         with open_hdf(self._path) as file:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from rpstream.injections.signals import Signal
 from rpstream.io.strain.archive import Archive
+from rpstream.noise.spans import Span
 
 
 @dataclass
@@ -25,6 +26,14 @@ class Injected:
             self.archive.segments,
         )
         self._spans = np.array([one.span for one in self.signals], np.int64).reshape(-1, 2) * self.sample_rate
+
+    @property
+    def channel(self) -> str | None:
+        return getattr(self.archive, "channel", None)
+
+    @property
+    def flags(self) -> list[Span]:
+        return getattr(self.archive, "flags", [])
 
     def read(self, start: int, stop: int) -> NDArray[np.float64]:
         samples = self.archive.read(start, stop)

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rpstream.errors import InputError
+from rpstream.noise.spans import Span as Flagged
 
 SAMPLE_RATES = (1024, 2048, 4096, 8192, 16384)
 
@@ -36,6 +37,9 @@ class Span(NamedTuple):
 class Reader(Protocol):
     def __call__(self, span: int, first: int, last: int, /) -> NDArray[np.floating]:
         """Samples `first` up to `last` of the span with this number, counted from the span's start."""
+
+    def flags(self, span: int) -> Sequence[Flagged]:
+        """What the file says of the quality of the span that was last read."""
 
 
 @dataclass(frozen=True)

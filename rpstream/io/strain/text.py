@@ -74,6 +74,9 @@ class _TextReader:
         self._path, self._header_lines = path, header_lines
         self._rewind()
 
+    def flags(self, span: int) -> list:
+        return []
+
     def _rewind(self) -> None:
         self._chunks = _chunks(self._path, self._header_lines)
         self._chunk = np.empty(0)

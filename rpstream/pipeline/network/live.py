@@ -17,6 +17,7 @@ from rpstream.messages.status import as_delivered, network_status
 from rpstream.pipeline.daemon import HEARTBEAT
 from rpstream.pipeline.directory import damage_alarm, open_journal
 from rpstream.pipeline.monitoring import Monitor
+from rpstream.pipeline.network.alert_process import AlertProcess
 from rpstream.pipeline.network.coinc_folder import CoincFolder
 from rpstream.pipeline.network.members import Members
 from rpstream.pipeline.network.pacing import Pacer
@@ -25,6 +26,7 @@ from rpstream.pipeline.network.saved_background import SavedBackground
 from rpstream.pipeline.records import Records
 from rpstream.pipeline.replay import await_subscribers, open_publisher
 from rpstream.pipeline.settings import Pipeline
+from rpstream.stream.chain import socket_folder
 from rpstream.times import NS_PER_SECOND
 
 _SAVE_EVERY = 30.0  # seconds
@@ -43,8 +45,13 @@ class LiveNetwork:
         self._journal, has_background = open_journal(directory, stack, self._load)
         if not has_background and settings.coincidence.background:
             self._saved.start_from(settings.coincidence.background)
-        self._coincs = CoincFolder(directory / "coincs", self._factors)
-        self._publisher = open_publisher(output, self._journal, stack, lossless=False, end="stopped")
+        self._coincs = CoincFolder(directory / "coincs")
+        self._alerts = private = None
+        if settings.alerts:
+            private = f"ipc://{socket_folder(stack)}/alerts"
+            self._alerts = AlertProcess(settings.alerts, private, directory / "alerts", output.hung_after)
+            stack.callback(self._alerts.close)
+        self._publisher = open_publisher(output, self._journal, stack, lossless=False, end="stopped", private=private)
         stack.callback(lambda: self._records.close(not self._publisher.held))
         self._monitor = Monitor(NETWORK, silence=output.late + 2 * HEARTBEAT)
         if output.metrics:
@@ -55,12 +62,17 @@ class LiveNetwork:
 
     def run(self, stopping: Event, beat: Callable[[], None]) -> Generator[Message]:
         """Yield what is published, and the detectors' events and statuses, until `stopping` is set."""
-        await_subscribers(self._publisher, self._settings.shared.output, stopping, beat)
+        output = self._settings.shared.output
+        if self._alerts and output.wait_for_subscribers:  # The network's own does not count.
+            output = output.model_copy(update={"wait_for_subscribers": output.wait_for_subscribers + 1})
+        await_subscribers(self._publisher, output, stopping, beat)
         last_status, last_save, daemons = -math.inf, time.monotonic(), self._members.daemons
         while not stopping.is_set() or any(daemon.running for daemon in daemons):
             beat()
             for daemon in daemons:
                 daemon.ask_to_stop() if stopping.is_set() else daemon.check()
+            if self._alerts:
+                self._alerts.check()
             received = list(self._receive())
             yield from (message for message in received if message["type"] in ("event", "status"))
             now = time.monotonic()
@@ -85,7 +97,14 @@ class LiveNetwork:
         shared, rules = self._settings.shared, self._settings.coincidence
         window, hold = shared.emitter.cluster_window, shared.emitter.hold
         self._network = Network(
-            self._factors, self._settings.detectors, rules.max_far, rules.loud_snr, window, hold, rules.late_limit
+            self._factors,
+            self._settings.detectors,
+            rules.max_far,
+            rules.loud_snr,
+            window,
+            hold,
+            rules.late_limit,
+            rules.merger_rates.model_dump(),
         )
         self._records = Records(self._directory, journal, self._factors, NETWORK, shared.output)
         self._progress = Progress(journal, self._records.resume_ns)
@@ -108,7 +127,7 @@ class LiveNetwork:
         self._publisher.publish(message)
         self._monitor.observe(message)
         if message["type"] == "candidate":
-            self._coincs.write(message, self._network.psds)
+            self._coincs.write(message)
             self._members.keep(message)
         if message["type"] == "candidate" or message["stop_ns"]:
             self._records.add(message, may_checkpoint=not self._publisher.held)
@@ -151,6 +170,7 @@ class LiveNetwork:
             ),
             *(f"{ifo}: {alarm}" for ifo, status in sorted(statuses.items()) for alarm in status["alarms"]),
             *self._members.alarms,
+            *(self._alerts.alarms if self._alerts else ()),
             *(
                 self._alarm,
                 self._publisher.alarm,

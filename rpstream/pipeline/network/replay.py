@@ -27,14 +27,22 @@ def replay_network(
     window = settings.emitter.cluster_window
     # Unless it is paced, nobody is waiting, so the whole window is seen before a candidate is named.
     hold = settings.emitter.hold if paced else window
-    network = Network(factors, streams, coincidence.max_far, coincidence.loud_snr, window, hold)
+    network = Network(
+        factors,
+        streams,
+        coincidence.max_far,
+        coincidence.loud_snr,
+        window,
+        hold,
+        merger_rates=coincidence.merger_rates.model_dump(),
+    )
     saved = SavedBackground(network, factors)
     if coincidence.background:
         saved.start_from(coincidence.background)
-    folder = coincs and CoincFolder(coincs, factors)
+    folder = coincs and CoincFolder(coincs)
     for message in with_candidates(network, streams):
         if folder and message["type"] == "candidate":
-            folder.write(message, network.psds)
+            folder.write(message)
         yield message
     if save_background:
         saved.export(save_background)

@@ -1,0 +1,1 @@
+"""Turn candidates into alerts: their files, sky maps and uploads to GraceDB."""

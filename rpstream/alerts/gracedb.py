@@ -1,0 +1,95 @@
+"""The few things that are asked of GraceDB, through its own client."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import requests
+from urllib3.exceptions import NewConnectionError
+
+from rpstream.errors import InputError
+from rpstream.io.text import one_line
+from rpstream.pipeline.settings import Alerts
+
+EARLY_WARNING_SEARCH = "EarlyWarning"
+
+
+def require_client() -> None:
+    if not (find_spec("ligo") and find_spec("ligo.gracedb")):
+        raise InputError("a GraceDB server needs the gracedb extra: pip install '.[gracedb]' in the checkout")
+
+
+class GraceDb:
+    def __init__(self, settings: Alerts) -> None:
+        from ligo.gracedb.rest import GraceDb as Client
+
+        assert settings.server  # The client's default is the production server.
+        self._settings = settings
+        # The client would repeat a POST that may have been stored, and has no timeout.
+        self._client = Client(settings.server, retries=0, force_noauth=settings.server.startswith("http://"))
+        send = self._client.send
+        self._client.send = lambda request, **options: send(request, **options | {"timeout": settings.timeout})
+
+    def require_names(self) -> None:
+        for name, known in ("group", "groups"), ("pipeline", "pipelines"), ("search", "searches"):
+            if (value := getattr(self._settings, name)) not in (names := getattr(self._client, known)):
+                raise InputError(f"{self._settings.server} has no {name} {value}; it has {', '.join(map(str, names))}")
+
+    def create(self, candidate: Mapping[str, Any], coinc: Path) -> tuple[str, list[str]]:
+        """The new event's id, and the server's warnings."""
+        settings, is_early = self._settings, candidate["lead"] > 0
+        reply = self._client.create_event(
+            settings.group,
+            settings.pipeline,
+            coinc.name,
+            search=EARLY_WARNING_SEARCH if is_early else settings.search,
+            labels=["EARLY_WARNING"] * is_early + ["INJ"] * ("injection" in candidate["flags"]),
+            filecontents=coinc.read_bytes(),
+        ).json()
+        return reply["graceid"], [str(warning) for warning in reply.get("warnings") or ()]
+
+    def find(self, candidate: Mapping[str, Any]) -> str | None:
+        """The id of an earlier copy. Test events are left out of a query unless their group is named."""
+        settings, second = self._settings, candidate["end_time"]
+        time, is_same = second + candidate["end_time_ns"] / 1e9, partial(math.isclose, rel_tol=1e-4)
+        query = f"group: {settings.group} pipeline: {settings.pipeline} gpstime: {second - 1} .. {second + 2}"
+        for event in self._client.events(query):
+            snr = event.get("extra_attributes", {}).get("CoincInspiral", {}).get("snr") or 0
+            is_then = abs(float(event["gpstime"]) - time) < 1e-5
+            if is_then and is_same(event["far"] or 0, candidate["far"]) and is_same(snr, candidate["snr"]):
+                return event["graceid"]
+        return None
+
+    def attach(self, graceid: str, path: Path, name: str, comment: str, tag: str) -> None:
+        """Unless the event has a file of that name already."""
+        if name not in self._client.files(graceid).json():
+            self._client.write_log(graceid, comment, name, path.read_bytes(), tag_name=[tag])
+
+    def label(self, graceid: str, label: str) -> None:
+        if label not in [one["name"] for one in self._client.labels(graceid).json()["labels"]]:
+            self._client.write_label(graceid, label)
+
+
+def status_of(error: Exception) -> int | None:
+    """That of the server's answer, if there was one."""
+    response = getattr(error, "response", None)
+    return None if response is None else response.status_code
+
+
+def may_still_arrive(error: Exception) -> bool:
+    """Whether the server may yet store what was sent. A gateway's error says nothing of the server behind it."""
+    if isinstance(error, requests.ConnectTimeout) or not isinstance(error, OSError):
+        return False
+    never_connected = error.args and isinstance(getattr(error.args[0], "reason", None), NewConnectionError)
+    return not never_connected and status_of(error) in (None, 408, 502, 504)
+
+
+def explain(error: Exception) -> str:
+    if (response := getattr(error, "response", None)) is not None:
+        return f"HTTP status {response.status_code}: {' '.join(response.text.split())[:200]}"
+    if isinstance(error, requests.Timeout | requests.ConnectionError):
+        return "it does not answer" if may_still_arrive(error) else "it cannot be reached"
+    return one_line(error)

@@ -1,0 +1,94 @@
+"""The outbox: a folder for each candidate, which holds its files and a mark for each step that is over."""
+
+import json
+import re
+import shutil
+import time
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from rpstream.errors import InputError
+from rpstream.io.atomic import atomic_path
+from rpstream.io.lock import lock_directory
+from rpstream.io.results.coinc_file import write_coinc
+from rpstream.io.results.json_lines import to_json
+from rpstream.io.text import one_line, read_text
+from rpstream.messages import Candidate
+
+VERSION = 1
+
+CANDIDATE, COINC, P_ASTRO, SNR_PLOT = "candidate.json", "coinc.xml", "p_astro.json", "snr.png"
+SKY_MAP, SKY_PICTURE = "bayestar.multiorder.fits", "bayestar.png"
+
+_ID = re.compile(r"\w[\w.-]{0,100}", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Entry:
+    folder: Path
+
+    @cached_property
+    def candidate(self) -> dict[str, Any]:
+        """As `--json` prints it."""
+        path = self.folder / CANDIDATE
+        try:
+            stored = json.loads(read_text(path))
+            if stored["version"] != VERSION:
+                raise InputError(f"{path}: its format is version {stored['version']}, but this release reads {VERSION}")
+            for name in "far", "snr", "lead", "end_time", "end_time_ns":
+                float(stored["candidate"][name])
+            return {"flags": []} | stored["candidate"]
+        except (ValueError, TypeError, KeyError) as error:
+            raise InputError(f"{path}: it is damaged: {one_line(error)}") from error
+
+    def mark(self, step: str, text: str = "") -> None:
+        with atomic_path(self.folder / f"{step}.mark") as partial:
+            partial.write_text(text)
+
+    def unmark(self, step: str) -> None:
+        (self.folder / f"{step}.mark").unlink(missing_ok=True)
+
+    def marked(self, step: str) -> str | None:
+        try:
+            return (self.folder / f"{step}.mark").read_text(errors="replace").strip()
+        except FileNotFoundError:
+            return None
+
+    def age_of(self, step: str) -> float:
+        return time.time() - (self.folder / f"{step}.mark").stat().st_mtime
+
+
+class Outbox:
+    def __init__(self, folder: Path, stack: ExitStack) -> None:
+        self.folder = folder
+        lock_directory(folder, stack)
+
+    def entries(self) -> list[Entry]:
+        return [Entry(path.parent) for path in sorted(self.folder.glob(f"[!.]*/{CANDIDATE}"))]
+
+    def find(self, identifier: str | None) -> Entry | None:
+        if identifier and _ID.fullmatch(identifier) and (self.folder / identifier / CANDIDATE).exists():
+            return Entry(self.folder / identifier)
+        return None
+
+    def add(self, candidate: Candidate, server: str | None) -> Entry:
+        """The folder appears whole. Only the server that it is made for is ever sent it."""
+        if not _ID.fullmatch(candidate["id"]):
+            raise ValueError("its id cannot name a folder")
+        partial = self.folder / ".partial"
+        shutil.rmtree(partial, ignore_errors=True)
+        partial.mkdir()
+        write_coinc(partial / COINC, candidate)
+        texts = {
+            P_ASTRO: to_json(candidate["p_astro"]),
+            CANDIDATE: to_json({"version": VERSION, "candidate": candidate}),
+        }
+        for name, text in texts.items():
+            with atomic_path(partial / name) as path:
+                path.write_text(text)
+        if server:
+            Entry(partial).mark("server", server)
+        return Entry(partial.rename(self.folder / candidate["id"]))

@@ -1,0 +1,60 @@
+"""Make a candidate's BAYESTAR sky map and its picture. Run as a program, as it takes a core for many seconds."""
+
+import os
+import sys
+import threading
+from pathlib import Path
+
+from rpstream.alerts.outbox import COINC, SKY_MAP, SKY_PICTURE, Entry
+from rpstream.io.atomic import atomic_path
+
+
+def localize(entry: Entry) -> None:
+    from astropy.utils import data, iers
+
+    data.conf.allow_internet = iers.conf.auto_download = False
+    iers.conf.auto_max_age = None
+
+    from ligo.skymap import bayestar, io
+    from ligo.skymap.io import events
+
+    candidate, coinc = entry.candidate, str(entry.folder / COINC)
+    if not (entry.folder / SKY_MAP).exists():
+        (event,) = events.open(coinc, coinc).values()
+        # BAYESTAR's default waveform for black holes needs a data file that is not on PyPI.
+        waveform = "TaylorF2threePointFivePN" if candidate["mass1"] + candidate["mass2"] < 4 else "IMRPhenomD"
+        sky_map = bayestar.localize(event, waveform, f_low=candidate["f_lower"])
+        sky_map.meta["objid"] = candidate["id"]
+        with atomic_path(entry.folder / SKY_MAP) as partial, partial.open("wb") as file:
+            io.write_sky_map(file, sky_map, moc=True)
+    _draw(entry.folder / SKY_MAP, entry.folder / SKY_PICTURE)
+
+
+def _draw(source: Path, target: Path) -> None:
+    import ligo.skymap.plot  # noqa: F401 (adds the projection)
+    import numpy as np
+    from ligo.skymap import io, moc, postprocess
+    from matplotlib.figure import Figure
+
+    sky_map = io.read_sky_map(str(source), moc=True)
+    areas = postprocess.crossmatch(sky_map, contours=(0.5, 0.9)).contour_areas
+    density = np.asarray(moc.rasterize(sky_map[["UNIQ", "PROBDENSITY"]], order=8)["PROBDENSITY"])
+    figure = Figure((7, 3.9), layout="constrained")
+    axes = figure.add_subplot(projection="astro hours mollweide")
+    axes.grid(alpha=0.4)
+    axes.imshow_hpx((density, "ICRS"), nested=True, cmap="cylon")  # type: ignore[attr-defined]
+    distance = f"{sky_map.meta['distmean']:.0f} ± {sky_map.meta['diststd']:.0f} Mpc"
+    axes.set_title(f"50% in {areas[0]:,.0f} deg², 90% in {areas[1]:,.0f} deg²; {distance}")
+    with atomic_path(target) as partial:
+        figure.savefig(partial, format="png", dpi=110)
+
+
+def _end_with_parent() -> None:
+    os.read(0, 1)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    os.nice(19)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    localize(Entry(Path(sys.argv[1])))

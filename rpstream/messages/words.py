@@ -1,0 +1,27 @@
+"""A candidate's numbers, as people say them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+_UNITS = {"year": 31_557_600, "day": 86_400, "hour": 3600, "minute": 60, "second": 1}
+
+
+def far_in_words(far: float, is_limit: bool = False, is_extrapolated: bool = False) -> str:
+    """
+    >>> far_in_words(4e-6), far_in_words(1 / 3600, is_limit=True), far_in_words(1e-11, True, True)
+    ('1 in 2.9 days', 'under 1 in 1 hour', 'about 1 in 3,200 years')
+    """
+    seconds = 1 / max(far, 1e-30)
+    unit = next((unit for unit, length in _UNITS.items() if seconds >= 0.995 * length), "second")
+    count = float(f"{seconds / _UNITS[unit]:.2g}")
+    return f"{'about ' if is_extrapolated else 'under ' * is_limit}1 in {count:,g} {unit}{'s' * (count != 1)}"
+
+
+def classes_in_words(p_astro: Mapping[str, Any]) -> str:
+    """Those of at least 1%, the likeliest first.
+
+    >>> classes_in_words({"BNS": 0.0, "NSBH": 0.02, "BBH": 0.98}), classes_in_words({"BBH": 0.999, "BNS": 0.001})
+    ('BBH 98%, NSBH 2%', 'BBH >99%')
+    """
+    ranked = sorted(p_astro.items(), key=lambda item: -item[1])
+    return ", ".join(f"{name} {'>99%' if one > 0.99 else f'{one:.0%}'}" for name, one in ranked if one >= 0.01)
