@@ -39,7 +39,9 @@ def describe(factors: Factors) -> str:
 
     shards = fit_factors(factors, WhiteningFilter(Conditioning(RATE, factors.f_low), factors.psd), 1.0).shards
     lags = 1 + max(shard.tiles.block_lags.max() for shard in shards)
-    spectra = (np.fft.rfft(rng.normal(size=(lags, 2 * RATE)))[:, :-1] / RATE).astype(np.complex64)
+    noise = rng.normal(size=(lags + 3) * RATE // 2)
+    windows = np.lib.stride_tricks.sliding_window_view(noise, 2 * RATE)[:: RATE // 2][::-1]
+    spectra = (np.fft.rfft(windows)[:, :-1] / RATE).astype(np.complex64)
     slots = np.arange(lags, dtype=np.int32)
     correlating = fastest(lambda: [correlate(shard.tiles, spectra, slots, SNR_RATE) is None for shard in shards])
     rows, stored = sum(s.tiles.ranks.sum() for s in shards), sum(s.tiles.values.nbytes for s in shards)

@@ -32,7 +32,7 @@ PINNED = 'lanes = 1\nrefresher = { psd = "aLIGOZeroDetHighPower", normalize = fa
 
 def release_frames(staged: Path, frames: Path, origin: float) -> None:
     """`origin` is the Unix time of START."""
-    for path in sorted(staged.iterdir()):
+    for path in sorted(staged.iterdir(), key=lambda path: path.name.split("-")[2]):
         time.sleep(max(0, origin + int(path.name.split("-")[2]) + 1 - harness.START - time.time()))
         path.rename(frames / path.name)
 

@@ -1,18 +1,16 @@
-"""How the daemon grows with the bank and with cores, and a large bank in real time.
+"""How the daemon grows with the bank and with cores, and a replay with its length and its workers.
 
-python benchmarks/scaling.py join OUTPUT COUNT BANK...
 python benchmarks/scaling.py size FACTORS.h5 COUNT...  cost and memory for shares of the bank
 python benchmarks/scaling.py cores FACTORS.h5       one lane on one core, against two on two
-python benchmarks/scaling.py live FACTORS.h5        ten minutes in real time, through a refresh
 python benchmarks/scaling.py refresh FACTORS.h5     CPU time of one refresh
 python benchmarks/scaling.py replay FACTORS.h5      a replay, and one ten times as long
+python benchmarks/scaling.py dask FACTORS.h5 SECONDS STRETCH  a replay on one Dask worker, and on two
 """
 
 import os
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -22,16 +20,14 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import drifting
 import harness
 import numpy as np
-from latency import release_frames
 from throughput import LAST, time_chain
 
 from rpstream.bank.templates import Bank
 from rpstream.factors.fitting import fit_factors
 from rpstream.factors.model import Factors, Group
-from rpstream.io.banks import read_bank, write_bank
 from rpstream.io.banks.factor_file import read_factors, write_factors
+from rpstream.io.frames.gwf import Series, write_frame_file
 from rpstream.noise.conditioning import Conditioning
-from rpstream.noise.simulation import ColouredNoise
 from rpstream.noise.whitening import WhiteningFilter
 
 
@@ -55,14 +51,6 @@ def size(folder: Path, path: Path, *counts: str) -> None:
         print(f"{count}: {cost:.2f} µs a second and {memory:.1f} kB for each template", flush=True)
 
 
-def join(_: Path, output: Path, count: str, *paths: str) -> None:
-    """A random `count` of the distinct templates in several banks."""
-    banks = [read_bank(Path(path)) for path in paths]
-    rows = np.vstack([np.c_[bank.mass1, bank.mass2, bank.spin1z, bank.spin2z, bank.f_lower] for bank in banks])
-    chosen = np.random.default_rng(0).choice(np.unique(rows, axis=0), int(count), replace=False)
-    write_bank(output, Bank.of(*chosen.T), {})
-
-
 def cores(folder: Path, factors: Path) -> None:
     harness.write_frames(folder / "frames", harness.noise(LAST + 16), 0, LAST + 16)
     for _ in range(3):
@@ -70,34 +58,6 @@ def cores(folder: Path, factors: Path) -> None:
             one = time_chain(folder, folder / "frames", factors)["wall"]
         two = time_chain(folder, folder / "frames", factors, "--lanes", "2")["wall"]
         print(f"{one * 1e3:.0f} ms a second on one core, {two * 1e3:.0f} on two: {one / two:.2f} times", flush=True)
-
-
-def live(folder: Path, factors: Path, seconds: int = 600) -> None:
-    lead_in = 4
-    before = harness.noise(lead_in + seconds)
-    after = ColouredNoise(drifting.raised_below_60_hz(before.psd), before.start, before.stop, sample_rate=16384)
-    strain = drifting.blended(before, after, lambda t: np.clip(t - 60, 0, 1))
-    harness.write_frames(folder / "frames", strain, 0, lead_in)
-    harness.write_frames(folder / "staged", strain, lead_in, lead_in + seconds)
-    flags, launched, origin, statuses = ("--lanes", "2", "--psd", harness.CURVE), time.time(), None, []
-    topics, settings = ("status", "triggers", "event"), "source.timeout = 3600"
-    with harness.daemon(folder, folder / "frames", factors, *flags, topics=topics, settings=settings) as running:
-        for message in harness.messages(*running):
-            now = message["stop_ns"] / 1e9 - harness.START if message["type"] == "status" else 0
-            if origin and now and message["searched"]:
-                statuses.append(message)
-            elif not origin and now > lead_in - 1:
-                print(f"searching after {time.time() - launched:.0f} s", flush=True)
-                origin, cpu = time.time() - lead_in, harness.cpu_by_thread(running[0].pid)["all"]
-                threading.Thread(target=release_frames, args=(folder / "staged", folder / "frames", origin)).start()
-            if now > lead_in + seconds - 1:
-                break
-        cpu, memory = harness.cpu_by_thread(running[0].pid)["all"] - cpu, harness.memory(running[0].pid)
-    lags = np.array([status["lag"] for status in statuses])
-    refreshing = sum(status["refreshing"] for status in statuses)
-    print(f"{len(statuses)} of {seconds} s searched on {cpu / seconds:.2f} cores, in {memory:.1f} GB at most")
-    print(f"{statuses[-1]['factor_epoch']} refreshes, {refreshing} s spent refreshing")
-    print(f"lag: median {np.median(lags):.2f} s, most {lags.max():.2f} s, last {lags[-1]:.2f} s")
 
 
 def refresh(_: Path, path: Path) -> None:
@@ -119,8 +79,45 @@ def replay(folder: Path, factors: Path) -> None:
         print(f"{seconds} s of frames: {time.monotonic() - began:.1f} s, {usage.ru_maxrss / 1e6:.3f} GB", flush=True)
 
 
+def dask(folder: Path, factors: Path, seconds: str, stretch: str) -> None:
+    """Of 4 kHz frames of 64 s. The scheduler runs in this process."""
+    from distributed import Client, LocalCluster
+
+    noise, walls = harness.noise(int(seconds), 4096), {}
+    for start in range(harness.START, harness.START + int(seconds), 64):
+        strain = Series(start * 10**9, 4096, noise.read(start * 4096, (start + 64) * 4096))
+        write_frame_file(folder / f"H-H1_TEST-{start}-64.gwf", {harness.CHANNEL: strain})
+    for count in 1, 2:
+        with LocalCluster(n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+            command = [*harness.RPSTREAM, "replay", folder / "*.gwf", "--factors", factors, "--stretch", stretch]
+            command += ["--stride", 4, "--snr-threshold", 5, "-o", folder / "triggers.h5"]
+            with Client(cluster) as client:
+                # A worker's threads would otherwise spread over both cores.
+                for core, worker in zip(sorted(os.sched_getaffinity(0)), client.nthreads(), strict=False):
+                    client.run(_pin, core, workers=[worker])
+                began, before, own = time.monotonic(), sum(client.run(time.process_time).values()), time.process_time()
+                command += ["--scheduler", cluster.scheduler_address]
+                process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
+                _, status, usage = os.wait4(process.pid, 0)
+                assert status == 0
+                walls[count], work = time.monotonic() - began, sum(client.run(time.process_time).values()) - before
+        head, scheduler = usage.ru_utime + usage.ru_stime, time.process_time() - own
+        total = head + scheduler + work
+        print(
+            f"{count} workers: {walls[count]:.0f} s; {total / int(seconds) * 1e3:.1f} ms of CPU a second of data, "
+            f"{head / total:.1%} in the command and {scheduler / total:.1%} in the scheduler",
+            flush=True,
+        )
+    print(f"two are {walls[1] / walls[2]:.2f} times as fast as one")
+
+
+def _pin(core: int) -> None:
+    for thread in Path("/proc/self/task").iterdir():
+        os.sched_setaffinity(int(thread.name), {core})
+
+
 if __name__ == "__main__":
-    modes = {mode.__name__: mode for mode in (join, size, cores, live, refresh, replay)}
+    modes = {mode.__name__: mode for mode in (size, cores, refresh, replay, dask)}
     if len(sys.argv) < 3 or sys.argv[1] not in modes:
         sys.exit(__doc__)
     with tempfile.TemporaryDirectory() as scratch:

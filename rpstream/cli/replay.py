@@ -37,6 +37,12 @@ log = logging.getLogger(__name__)
 )
 @click.option("--save-background", type=options.PATH, metavar="FILE", help="Keep the background, for --background.")
 @options.scheduler
+@click.option(
+    "--stretch",
+    type=options.Number(64, 1e7),
+    metavar="S",
+    help="Let each worker read and whiten this many seconds by itself.",
+)
 @options.as_json
 def command(
     bank: Path | None,
@@ -48,6 +54,7 @@ def command(
     coincs: Path | None,
     save_background: Path | None,
     scheduler: str | None,
+    stretch: float | None,
     as_json: bool,
     **values: Any,
 ) -> None:
@@ -57,8 +64,8 @@ def command(
     """
     if bank and values["factors"]:
         raise click.UsageError("Give --bank or --factors, not both.")
-    if scheduler and paced:
-        raise click.UsageError("Give --scheduler or --paced, not both.")
+    if (scheduler or stretch) and paced:
+        raise click.UsageError(f"Give {'--scheduler' if scheduler else '--stretch'} or --paced, not both.")
 
     from rpstream.cli.printing import progress
     from rpstream.io.atomic import atomic_path, require_distinct, require_writable
@@ -85,20 +92,24 @@ def command(
     from rpstream.io.results.job_cache import cache_beside
     from rpstream.io.results.trigger_file import trigger_writer
     from rpstream.pipeline.replay import detector_messages, open_replay_publisher
-    from rpstream.pipeline.workers import dask_workers
+    from rpstream.pipeline.stretches import stretch_messages
+    from rpstream.pipeline.workers import available_cores, open_workers
 
     with ExitStack() as stack:
         publisher = open_replay_publisher(settings.output, stack)
         factors = _factors(settings, bank, f_low, approximant, scheduler)
         span: dict[str, Any] = {"start": chosen.start, "stop": chosen.stop, "paced": paced, "publisher": publisher}
-        if scheduler:
-            span["workers"] = stack.enter_context(dask_workers(scheduler, stack.enter_context(cache_beside(output))))
-        streams = {
-            archive.ifo: stack.enter_context(
-                closing(detector_messages(loaded.detectors.get(archive.ifo, settings), factors, archive, **span))
-            )
-            for archive in chosen.with_injections(factors.f_low)
-        }
+        if scheduler or stretch:
+            cache = stack.enter_context(cache_beside(output))
+            span["workers"] = stack.enter_context(open_workers(available_cores(), scheduler, cache))
+        streams = {}
+        for archive in chosen.with_injections(factors.f_low):
+            own = loaded.detectors.get(archive.ifo, settings)
+            if stretch:
+                stream = stretch_messages(own, factors, archive, chosen.start, chosen.stop, stretch, span["workers"])
+            else:
+                stream = detector_messages(own, factors, archive, **span)
+            streams[archive.ifo] = stack.enter_context(closing(stream))
         messages: Iterator[Message]
         messages, *others = streams.values()
         if others:

@@ -1,5 +1,6 @@
 """Decide whether the best of a cluster is a candidate."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -25,7 +26,6 @@ _UNTESTED_SNR = 5.5  # A detector without a trigger is believed up to this SNR.
 _SUPPORT = 0.02  # One whose noise does as well less often than this is named in the candidate.
 _BEYOND_CHANCE = 6.0  # A strength that noise next to a glitch hardly ever has.
 _LOUD_ALONE = 7.0
-_ENOUGH_SLID = 20
 
 
 class Judge:
@@ -78,12 +78,15 @@ class Judge:
             verdict.is_limit or verdict.far <= self._max_far
         ):
             self.signals.append(contender.time_ns)
+        lone_rank, own = max(best["lone_rank"], 1), self._background.total(ifo)
+        as_a_glitch = 0.0
         if may_stand_alone:
             # Slides cannot go below one over their length, and a loud trigger that is slid hides its own signal.
-            lone = self._significance(
-                Contender(0, {ifo: best}), observing, {}, self._evidence({ifo: best}, members, series)
-            )
+            beside = self._evidence({ifo: best}, members, series)
+            lone = self._significance(Contender(0, {ifo: best}), observing, {}, beside)
             verdict = min(verdict, replace(lone, far=2 * lone.far), key=lambda one: one.far)
+            by_chance = math.exp(-sum(seen.log_factor for seen in beside.values()))
+            as_a_glitch = min(verdict.far, by_chance * self._singles.density(lone_rank, own))
         if not (loud or verdict.far <= self._max_far):
             return None
         supporters = [
@@ -96,22 +99,16 @@ class Judge:
         sigmasq |= {name: one["sigmasq"] for name, one in members.items()}
         is_single = len(contender.triggers) == 1
         if is_single:
-            noise = significance.single_density(
-                max(best["lone_rank"], 1), verdict.far, self._singles, self._background.total(ifo)
-            )
+            noise = self._singles.density(lone_rank, own) * verdict.far / self._singles.far(lone_rank, own)[0]
         else:
-            noise = significance.pair_density(whole.statistic, verdict.far, self._pooled(observing, latest))
+            noise = max(as_a_glitch, significance.pair_density(whole.statistic, verdict.far, self._pooled(observing)))
         p_astro = self._classify(contender.row, whole.network("strength"), sigmasq, is_single, noise)
         follow_ups = {name: self._detectors[name].follow_up for name in observing}
         return describe(whole, series, follow_ups, supporters, verdict, p_astro, self._factors)
 
-    def _pooled(self, observing: list[str], latest: Mapping[str, Tally]) -> Tally:
-        """The newest slides hold the contender's own triggers, so they count only while there are few others."""
+    def _pooled(self, observing: list[str]) -> Tally:
+        """Without the newest slides, which hold the contender's own triggers."""
         tallies = [self._background.total(name) for name in pair_names(observing)]
-        if sum(tally.counts.sum() for tally in tallies) < _ENOUGH_SLID:
-            tallies = [
-                one + latest.get(name, Tally()) for name, one in zip(pair_names(observing), tallies, strict=True)
-            ]
         return Tally(max(tally.seconds for tally in tallies), np.sum([tally.counts for tally in tallies], axis=0))
 
     def _significance(

@@ -14,6 +14,7 @@ from rpstream.coincidence.coherence import Evidence
 from rpstream.coincidence.singles import SingleRates
 
 _ANCHOR_COUNT = 20
+_LEAST_STATISTIC = 26.0  # About that of two triggers at the threshold, which is where empty slides would begin.
 
 
 @dataclass(frozen=True)
@@ -52,19 +53,17 @@ def pair_density(statistic: float, far: float, tally: Tally) -> float:
 
     Where the slides run out, their tail goes on at its own slope, which is 1 if the statistic is the log of the odds.
     """
-    louder = tally.louder
-    if louder[0] < _ANCHOR_COUNT:
+    if not tally.seconds:
         return far
-    top, below = (LEVELS[max(0, int(np.sum(louder >= count)) - 1)] for count in (_ANCHOR_COUNT, 20 * _ANCHOR_COUNT))
-    slope = float(np.clip(np.log(tally.count(below) / tally.count(top)) / (top - below), 0.6, 1)) if top > below else 1
-    expected = max(float(tally.count(top)) * np.exp(-slope * max(statistic - top, 0)), float(tally.count(statistic)))
-    return slope * (far if statistic <= top else min(far, expected / max(tally.seconds, 1)))
-
-
-def single_density(rank: float, far: float, rates: SingleRates, tally: Tally) -> float:
-    """The same for one detector, with rank² / 2 as the statistic."""
-    lower, higher = (rates.far(rank + step, tally)[0] for step in (-0.25, 0.25))
-    return far * max(np.log(lower / higher) / (0.5 * rank), 3 / rank**2)
+    louder, slope = tally.louder, 1.0
+    top, below = (
+        LEVELS[int(np.sum(louder >= min(count, louder[0]))) - 1] if louder[0] else _LEAST_STATISTIC
+        for count in (_ANCHOR_COUNT, 20 * _ANCHOR_COUNT)
+    )
+    if louder[0] >= 20 * _ANCHOR_COUNT and top > below:
+        slope = float(np.clip(np.log(tally.count(below) / tally.count(top)) / (top - below), 0.6, 1))
+    expected = max((tally.count(top) + 1) * np.exp(-slope * max(statistic - top, 0)), tally.count(statistic))
+    return slope * (far if statistic <= top else min(far, float(expected) / tally.seconds))
 
 
 def pair_names(ifos: list[str]) -> list[str]:

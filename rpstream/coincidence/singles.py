@@ -35,3 +35,8 @@ class SingleRates:
         ranks = LEVELS[min(rank, max(self._tail_from, _TAIL_RANK)) <= LEVELS]
         extrapolated = louder[len(louder) - len(ranks) :] * np.minimum(ranks / rank, 1) ** _POWER
         return max(model, extrapolated.max(initial=0) / (earlier.seconds + _HEAD_START)), not earlier.count(rank)
+
+    def density(self, rank: float, earlier: Tally) -> float:
+        """Hz for each unit of rank² / 2."""
+        lower, far, higher = (self.far(rank + step, earlier)[0] for step in (-0.25, 0, 0.25))
+        return far * max(math.log(lower / higher) / (0.5 * rank), _POWER / rank**2)

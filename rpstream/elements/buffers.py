@@ -201,6 +201,8 @@ class Peaks(Buffer):
 
     triggers: Columns
     dropped: int = 0
+    flooded: int = 0  # templates that were searched with a raised threshold
+    flood_threshold: float = 0.0  # the highest of those
     contenders: list[Columns] = field(default_factory=list)  # triggers that might become events, with SNR series
     lost: list[LostLane] = field(default_factory=list)
 

@@ -41,6 +41,8 @@ class Collector(Element):
             coverage=coverage,
             triggers=kept,
             dropped=sum(share.dropped for share in shares) + len(found["snr"]) - len(kept["snr"]),
+            flooded=sum(share.flooded for share in shares),
+            flood_threshold=max(share.flood_threshold for share in shares),
             contenders=[part for share in shares for part in share.contenders],
             lost=sorted((lane for share in shares for lane in share.lost), key=lambda lane: lane["lane"]),
         )

@@ -88,6 +88,8 @@ def status(found: Searched, start: int, triggers: int, factors: Factors) -> Stat
         "refreshing": coverage.refreshing,
         "triggers": triggers,
         "triggers_dropped": found.dropped,
+        "flooded": found.flooded,
+        "flood_threshold": found.flood_threshold or None,
         "blind": found.lost,
         "blind_share": sum(lane["templates"] for lane in found.lost) / len(factors.bank),
         "frames_ignored": coverage.frames_ignored,

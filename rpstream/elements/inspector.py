@@ -9,6 +9,7 @@ from scipy import fft
 
 from rpstream.elements.buffers import DELAY, Coverage, NewFilter, Surroundings, Whitened, WhitenedHistory
 from rpstream.noise.conditioning import RATE
+from rpstream.noise.level_change import QUIET_VARIANCE
 from rpstream.noise.spans import Span, extend
 from rpstream.noise.timeline import TOO_QUIET
 from rpstream.ranking.glitch_shapes import Fitted
@@ -17,7 +18,6 @@ from rpstream.ranking.levels import PAST, STEP, window_levels
 from rpstream.ranking.signal_tests import CONTEXT, SignalTests
 from rpstream.stream.element import Buffer, Element
 
-_QUIET = 0.35  # of the expected variance
 _MEMORY, _USUAL_SNR = 6.0, 30.0  # A glitch matters for this many seconds, and a louder one for longer.
 
 
@@ -68,7 +68,7 @@ class Inspector(Element):
     def _note_quiet(self, around: Surroundings) -> None:
         """Far less noise than the filter expects means that signals have far less SNR than they should."""
         level = around.levels[:-1, -2]
-        for step in np.flatnonzero((level[:, 0] < _QUIET) | (level[:, 2] + level[:, 3] < _QUIET)).tolist():
+        for step in np.flatnonzero(np.minimum(level[:, 0], level[:, 2] + level[:, 3]) < QUIET_VARIANCE).tolist():
             start = around.start - DELAY + step * STEP
             extend(self._quiet, Span(start, start + STEP, TOO_QUIET))
 

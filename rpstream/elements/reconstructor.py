@@ -1,5 +1,6 @@
 """The reconstructor: each template's SNR from its group's correlations, reduced to ranked triggers."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -17,7 +18,7 @@ from rpstream.elements.buffers import (
     Surroundings,
 )
 from rpstream.kernels.chisq import calibrated_chisq
-from rpstream.kernels.reconstruction import MARGIN, PHASES, SNR_RATE, Mixing, find_peaks
+from rpstream.kernels.reconstruction import MARGIN, PHASES, SNR_RATE, Mixing, find_peaks, new_budget
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import to_ns
 from rpstream.ranking.glitch_test import against_glitches
@@ -62,6 +63,8 @@ class Reconstructor(Element):
     snr_threshold: float
     event_threshold: float
     trigger_limit: int  # in one stride
+    spare_work: float = math.inf  # likewise
+    _budget: NDArray = field(default_factory=lambda: new_budget(0), init=False, repr=False)
     _shards: dict[int, _Shard] = field(default_factory=dict, init=False, repr=False)
     _found: list[Columns] = field(default_factory=list, init=False, repr=False)
     _contenders: list[Columns] = field(default_factory=list, init=False, repr=False)
@@ -76,6 +79,7 @@ class Reconstructor(Element):
                 members = {name: buffer.members[name] for name in ("template_ids", "sigmasq", "chisq_terms", "cut")}
                 self._shards[buffer.number] = _Shard(Mixing(**buffer.mixing), members | buffer.traits)
             case Surroundings():
+                self._budget = new_budget(self.spare_work)
                 self._around, self._origin_ns = buffer, to_ns(buffer.start - DELAY - MARGIN * RATE // SNR_RATE)
             case CorrelationHistory() | Correlations():
                 shard = self._shards[buffer.number]
@@ -86,12 +90,19 @@ class Reconstructor(Element):
                 found = self._triggers(joined(self._found)) if self._found else NO_TRIGGERS
                 kept = strongest(found, self.trigger_limit)
                 dropped = len(found["snr"]) - len(kept["snr"])
-                yield Peaks(**buffer.stamp, triggers=kept, dropped=dropped, contenders=self._contenders)
-                self._found, self._contenders = [], []
+                yield Peaks(
+                    **buffer.stamp,
+                    triggers=kept,
+                    dropped=dropped,
+                    contenders=self._contenders,
+                    flooded=int(self._budget["templates"][0]),
+                    flood_threshold=float(self._budget["threshold"][0]),
+                )
+                self._found, self._contenders, self._budget = [], [], new_budget(0)
 
     def _search(self, shard: _Shard, series: NDArray[np.complex64], gains: NDArray[np.float32]) -> None:
         """The SNR series of what might become an event is kept while the correlations are at hand."""
-        peaks = find_peaks(shard.mixing, shard.tail, series, gains, self.snr_threshold)
+        peaks = find_peaks(shard.mixing, shard.tail, series, gains, self.snr_threshold, self._budget)
         self._found.append(found := shard.identified(peaks, gains))
         least = max(self.event_threshold**2 - MOST_FROM_NEIGHBOURS, 0)
         highest = np.abs(peaks["snr"]) ** 2 / LOWEST_VARIANCE + 2 * found["log_weight"]

@@ -3,7 +3,7 @@
 import logging
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
 from dataclasses import dataclass, field, replace
 
@@ -50,6 +50,7 @@ class Refresher(Element):
     switch_after: float | None  # Seconds of data from the decision to the switch; None for "when ready".
     epoch: int = 0
     projection: RandomProjection | None = None  # None for tiles
+    fit: Callable[..., Fit] = fit_factors
     _timeline: Timeline | None = field(default=None, init=False, repr=False)
     _filter: WhiteningFilter | None = field(default=None, init=False, repr=False)
     _has_fitted: bool = field(default=False, init=False)
@@ -94,12 +95,14 @@ class Refresher(Element):
             estimate = Estimate(self.first_psd) if self.first_psd else self.monitor.measure(conditioning)
             return self._fit(WhiteningFilter(conditioning, estimate.psd), estimate) if estimate else None
         is_free = not self._job and (self._began is None or now - self._began >= self.interval * RATE)
-        if (estimate := self.monitor.measure(conditioning)) and (is_free or estimate.is_new_level):
+        estimate = self.monitor.measure(conditioning)
+        # At a new level the data wait for the fit. One that takes minutes is only waited for if the search is blind.
+        is_urgent = estimate and estimate.is_new_level and (self.fit is fit_factors or estimate.is_blinding)
+        if estimate and (is_free or is_urgent):
             cause = "changed its level" if estimate.is_new_level else f"drifted by {self.monitor.drift:.1%} of SNR"
             log.info("the noise has %s; refreshing the factors", cause)
             self._job, self._began = self._in_background(WhiteningFilter(conditioning, estimate.psd), estimate), now
-            # At a new level the old factors are of no use, so the data wait for the fit rather than go by.
-            wait = self.switch_after if self.switch_after is not None else 0 if estimate.is_new_level else math.inf
+            wait = self.switch_after if self.switch_after is not None else 0 if is_urgent else math.inf
             self._due = now + wait * RATE
         if not (self._job and (now >= self._due or (self.switch_after is None and self._job.done()))):
             return None
@@ -137,7 +140,7 @@ class Refresher(Element):
         tests = SignalTests(self.factors, whitening, self.stride, folded=bool(self.projection))
         if self.switch_after is None:  # Only a search in real time minds a pause.
             tests.is_merger.prepare()
-        fit = fit_factors(self.factors, whitening, self.stride, self.lanes, give_up_if_aborted, self.projection)
+        fit = self.fit(self.factors, whitening, self.stride, self.lanes, give_up_if_aborted, self.projection)
         return fit, tests, estimate
 
     def _switch(self, refresh: _Refresh, stride: Due) -> Iterator[Buffer]:

@@ -30,7 +30,15 @@ class Fit:
     factors: Factors  # with new groups wherever reweighting was not enough
     whitening: WhiteningFilter
     shards: list[Shard]
-    refactorized: int
+    renewed: list[Group]  # those new groups
+
+    @classmethod
+    def of(cls, factors: Factors, whitening: WhiteningFilter, shards: list[Shard], renewed: list[Group]) -> "Fit":
+        return cls(factors.with_groups(renewed), whitening, shards, renewed)
+
+    @property
+    def refactorized(self) -> int:
+        return len(self.renewed)
 
 
 def history_needed(factors: Factors, stride: float) -> int:
@@ -51,6 +59,19 @@ def fit_factors(
 
     `between_groups` may raise to abandon the work. The rows are tiled, unless a `projection` is given.
     """
+    parts = list(fitted_shards(factors, whitening, stride, lanes, between_groups, projection))
+    return Fit.of(factors, whitening, [shard for shard, _ in parts], [one for _, renewed in parts for one in renewed])
+
+
+def fitted_shards(
+    factors: Factors,
+    whitening: WhiteningFilter,
+    stride: float,
+    lanes: int,
+    between_groups: Callable[[], None] = lambda: None,
+    projection: RandomProjection | None = None,
+) -> Iterator[tuple[Shard, list[Group]]]:
+    """Each shard as it is made, with those of its groups that had to be factorized anew."""
     f_high = min(factors.recipe.f_high, whitening.conditioning.f_high)
     weights = NodeWeights(whitening.whitened_psd, f_high, AUTOCORRELATION_LAGS)
     tiler = Tiler(whitening, stride)
@@ -58,23 +79,22 @@ def fit_factors(
     needed = rows * stride * SNR_RATE / SHARD_SAMPLES
     if projection:
         needed = max(needed, rows * projection.length / SAMPLES_AT_ONCE)
-    groups, shards = [], []
+    renewed: list[Group] = []
 
     def whitened(batch: list[Group]) -> Iterator[WhitenedGroup]:
         for group in batch:
             between_groups()
             if _misses_tolerance(group, factors.recipe, weights):
-                group = refactorize(group, factors.bank, weights, factors.recipe)
-            groups.append(group)
+                renewed.append(group := refactorize(group, factors.bank, weights, factors.recipe))
             yield WhitenedGroup(replace(group, tracks=group.tracks.delayed(factors.lead(group))), weights)
 
     for batch in _batches(factors.groups, rows / (lanes * math.ceil(needed / lanes))):
         if projection:
-            shards.append(joined(list(sketched_shards(list(whitened(batch)), tiler, whitening, projection))))
+            shard = joined(list(sketched_shards(list(whitened(batch)), tiler, whitening, projection)))
         else:
-            shards.append(joined([_tiled_shard(group, tiler, stride) for group in whitened(batch)]))
-    refactorized = sum(new is not old for new, old in zip(groups, factors.groups, strict=True))
-    return Fit(replace(factors, groups=groups), whitening, shards, refactorized)
+            shard = joined([_tiled_shard(group, tiler, stride) for group in whitened(batch)])
+        yield shard, list(renewed)
+        renewed.clear()
 
 
 def _misses_tolerance(group: Group, recipe: Recipe, weights: NodeWeights) -> bool:
@@ -97,12 +117,13 @@ def _tiled_shard(whitened: WhitenedGroup, tiler: Tiler, stride: float) -> Shard:
     else:
         shapes = whitened.autocorrelation
     mixing, longest = whitened.mixing(norms, shapes)
-    parts = cut.values.view(np.float32).reshape(*cut.values.shape, 2).transpose(2, 0, 3, 1)
-    unit = np.abs(parts).max() / 32767
+    order = np.argsort(cut.bins, kind="stable")
+    parts = cut.values.view(np.float32).reshape(len(order), -1)[order]
+    units = np.maximum(np.abs(parts).max(axis=1) / 127, np.finfo(np.float32).tiny)
     # With a unit-norm template, this factor gives each quadrature of the SNR unit variance.
-    scales = np.array([unit * longest * np.sqrt(2 * RATE) / (WINDOW + stride)], np.float32)
-    values = np.rint(parts / unit).astype(np.int16).ravel()
-    tiles = Tiles(whitened.ranks, np.array([len(cut.lags)], np.int32), scales, cut.lags, cut.bins, values)
+    scales = units * np.float32(longest * np.sqrt(2 * RATE) / (WINDOW + stride))
+    values = np.rint(parts / units[:, None]).astype(np.int8).reshape(*cut.values.shape, 2).transpose(2, 0, 3, 1).ravel()
+    tiles = Tiles(whitened.ranks, np.array([len(cut.lags)], np.int32), scales, cut.lags[order], cut.bins[order], values)
     return Shard(tiles, mixing, whitened.members(norms))
 
 

@@ -1,7 +1,7 @@
 """The factors H ≈ QB of a bank, in a form that no whitening filter or stride is built into."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -71,6 +71,12 @@ class Factors:
     @cached_property
     def f_low(self) -> float:
         return float(self.bank.f_lower.min())
+
+    def with_groups(self, renewed: list[Group]) -> "Factors":
+        """These take the place of the groups that have the same templates."""
+        by_first = {int(group.template_ids[0]): group for group in renewed}
+        groups = [by_first.get(int(group.template_ids[0]), group) for group in self.groups]
+        return replace(self, groups=groups) if renewed else self
 
     def lead(self, group: Group) -> float:
         """Seconds before their merger at which a group's templates are found."""

@@ -22,10 +22,10 @@ class Tiles:
 
     ranks: NDArray[np.int32]  # (group,)
     block_counts: NDArray[np.int32]  # (group,)
-    scales: NDArray[np.float32]  # (group,) the value of one unit of `values`
+    scales: NDArray[np.float32]  # (block,) the value of one unit of `values`
     block_lags: NDArray[np.int32]  # (block,) the window, counted back from the template's end
     block_bins: NDArray[np.int32]  # (block,) the first frequency bin, over BLOCK
-    values: NDArray[np.int16]  # each group's (row, block, real or imaginary, BLOCK), flattened
+    values: NDArray[np.int8]  # each group's (row, block, real or imaginary, BLOCK), flattened
 
 
 def correlate(
@@ -35,7 +35,9 @@ def correlate(
 
     `spectra[slots[lag]]` is the spectrum of the data under window `lag`.
     """
-    series = np.empty((int(tiles.ranks.sum()), stride), np.complex64)
+    count = int(tiles.ranks.sum()) * stride
+    room = np.empty(count + 8, np.complex64)  # The loops are faster if rows begin on a cache line.
+    series = room[-room.ctypes.data % 64 // 8 :][:count].reshape(-1, stride)
     layout = (tiles.ranks, tiles.block_counts, tiles.scales, tiles.block_lags, tiles.block_bins)
     roots = _roots_of_unity(spectra.shape[1])
     _loops.correlate(instruction_set(), stride, *layout, tiles.values, spectra, slots, roots, series)
@@ -49,8 +51,8 @@ def correlate_twin(
     blocks = np.split(np.arange(len(tiles.block_lags)), np.cumsum(tiles.block_counts)[:-1])
     values = np.split(tiles.values, np.cumsum(tiles.ranks * tiles.block_counts * 2 * BLOCK)[:-1])
     series = []
-    for rank, scale, kept, integers in zip(tiles.ranks, tiles.scales, blocks, values, strict=True):
-        parts = integers.reshape(rank, len(kept), 2, BLOCK) * float(scale)
+    for rank, kept, integers in zip(tiles.ranks, blocks, values, strict=True):
+        parts = integers.reshape(rank, len(kept), 2, BLOCK) * tiles.scales[kept, None, None].astype(float)
         bins = tiles.block_bins[kept, None] * BLOCK + np.arange(BLOCK)
         data = spectra[slots[tiles.block_lags[kept], None], bins]
         sums = np.zeros((rank, spectra.shape[1]), complex)

@@ -15,7 +15,7 @@ SNR_RATE = 1024
 
 # These repeat constants of the C loops, which explain them.
 TAPS, PHASES, PEAK_WINDOW = 32, 32, 32
-SCREEN_LOSS, LEAST_SHARE = 0.015, 0.75
+SCREEN_LOSS, LEAST_SHARE, PEAK_COST = 0.015, 0.75, 80
 CHISQ_LAGS = 2 * np.arange(1, 24)
 CHISQ_DOF = 4 * len(CHISQ_LAGS)
 MARGIN = int(CHISQ_LAGS[-1]) + TAPS // 2 + 2
@@ -75,23 +75,35 @@ def _remembered_levels(coherence: bytes, threshold: float) -> NDArray[np.float32
     return screen_levels(np.frombuffer(coherence, np.float32), threshold)
 
 
+def new_budget(spare: float) -> NDArray:
+    """For one stride. `spare` is the work allowed beyond what noise needs, in blocks of eight samples.
+
+    Afterwards `templates` is the number whose threshold had to be raised, and `threshold` the highest.
+    """
+    return np.array([(spare, 0, 0, 0)], [(name, "f8") for name in ("spare", "loudest", "templates", "threshold")])
+
+
 def find_peaks(
     mixing: Mixing,
     tail: NDArray[np.complex64],
     series: NDArray[np.complex64],
     gains: NDArray[np.float32],
     threshold: float,
+    budget: NDArray | None = None,
 ) -> NDArray:
-    """Return the peaks of every template's SNR, as PEAK records.
+    """Return the peaks of every template's SNR, as PEAK records. `budget`, from `new_budget`, is spent.
 
     `tail` is the 2 MARGIN samples before `series`; both are (row, sample) and are multiplied by their
     group's gain. The two are joined, and all but MARGIN samples at each end are searched.
     """
     stride = series.shape[1]
     peaks = np.empty(len(mixing.autocorrelation) * (stride // PEAK_WINDOW), PEAK)
+    budget = new_budget(np.inf) if budget is None else budget
     levels = _remembered_levels(mixing.coherence.tobytes(), threshold)
     bank = (mixing.ranks, mixing.sizes, gains, levels, mixing.screen_ranks, mixing.coefficients, mixing.autocorrelation)
-    count = _loops.reconstruct(instruction_set(), stride, threshold, *bank, tail, series, _SPLIT_INTERPOLATOR, peaks)
+    count = _loops.reconstruct(
+        instruction_set(), stride, threshold, *bank, tail, series, _SPLIT_INTERPOLATOR, budget, peaks
+    )
     return peaks[:count].copy()
 
 

@@ -113,6 +113,8 @@ class Status(Reported):
     refreshing: bool
     triggers: int
     triggers_dropped: int
+    flooded: int
+    flood_threshold: float | None
     blind: list[LostLane]
     blind_share: float
     frames_ignored: int

@@ -11,6 +11,9 @@ from rpstream.noise.spans import Span
 SEGMENTS = 7
 """In the first PSD of a new level."""
 
+QUIET_VARIANCE = 0.35
+"""Whitened data with less than this share of the expected variance count as not searched."""
+
 _TRANSITION, _LONGEST_WAIT = 2, 17  # segments
 _LEAST_CHANGE, _SIGNIFICANCE = np.log(2), 2.5
 _LEAST_SHARE = 0.005  # A band with less of the SNR is heeded only when it is loud enough to matter.

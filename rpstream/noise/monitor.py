@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from rpstream.noise.conditioning import Conditioning
 from rpstream.noise.drift import DriftMeter
-from rpstream.noise.level_change import LevelChange
+from rpstream.noise.level_change import QUIET_VARIANCE, LevelChange
 from rpstream.noise.psd import Psd
 from rpstream.noise.spans import Span, clipped
 from rpstream.noise.timeline import Timeline
@@ -25,6 +25,7 @@ class Estimate:
     psd: Psd
     halves: Halves | None = None
     is_new_level: bool = False
+    is_blinding: bool = False  # The level is so far from the last that the filter in use finds next to nothing.
     valid_from: int | None = None  # Strain before this sample is too loud to be whitened with it.
 
 
@@ -121,12 +122,17 @@ class NoiseMonitor:
         change.begin_again()
         psd = tracker.estimate(conditioning)
         # A train of glitches or a long signal raises every segment, and leaves the robust estimate where it was.
-        if not (change.departures(meter.psd_levels(psd)).any() or valid_from is not None) or not self._is_usable(
-            psd, conditioning
-        ):
+        levels = meter.psd_levels(psd)
+        if not (change.departures(levels).any() or valid_from is not None) or not self._is_usable(psd, conditioning):
             return None
         self._tracker, self._halves = tracker, None
-        return Estimate(psd, tracker.halves(conditioning), True, valid_from)
+        return Estimate(
+            psd,
+            tracker.halves(conditioning),
+            True,
+            change.is_too_loud or bool(meter.usual_shares @ levels < QUIET_VARIANCE),
+            valid_from,
+        )
 
     def _is_usable(self, psd: Psd, conditioning: Conditioning) -> bool:
         distance, (least, most) = psd.neutron_star_range(conditioning.f_low, conditioning.f_high), self.range_limits

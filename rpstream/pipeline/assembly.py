@@ -1,5 +1,7 @@
 """Assemble one detector's elements from its settings."""
 
+from pathlib import Path
+
 from rpstream.elements.collector import FROM_WHITENER, Collector
 from rpstream.elements.conditioner import Conditioner
 from rpstream.elements.correlator import Correlator
@@ -11,16 +13,18 @@ from rpstream.elements.ranker import LEAST_SUMMED, Ranker
 from rpstream.elements.reconstructor import Reconstructor
 from rpstream.elements.refresher import Refresher
 from rpstream.elements.whitener import Whitener
-from rpstream.factors.fitting import history_needed
+from rpstream.factors.fitting import fit_factors, history_needed
 from rpstream.factors.model import Factors
 from rpstream.io.spectra import read_psd
 from rpstream.kernels.dispatch import instruction_set
+from rpstream.kernels.reconstruction import PEAK_COST
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.estimation import as_estimated
 from rpstream.noise.monitor import NoiseMonitor
 from rpstream.noise.psd import Psd
 from rpstream.pipeline.projectors import configured_projection
 from rpstream.pipeline.settings import Settings
+from rpstream.pipeline.stored_fits import WORTH_STORING, StoredFits
 from rpstream.stream.chain import MAIN, OUTPUT, Node
 from rpstream.stream.element import Source, Stage
 
@@ -43,7 +47,9 @@ def assemble(
     first_epoch: int = 0,
     report_from: int | None = None,
     channel: str | None = None,
+    fits: Path | None = None,
 ) -> list[Node]:
+    """`fits` is a folder for the fitted factors of a large bank."""
     instruction_set()  # Refuse a wrong choice before anything starts.
     stride, lanes, places = settings.stride, settings.lanes, settings.placement
     projection = configured_projection(settings, factors)
@@ -51,15 +57,18 @@ def assemble(
     monitor = NoiseMonitor(
         noise.psd_duration, noise.warm_up, noise.drift_threshold, noise.normalize, noise.range_limits
     )
+    is_large = len(factors.bank) >= WORTH_STORING and not projection
+    fit = StoredFits(fits, settings.factors) if fits and settings.factors and is_large else fit_factors
     timing = noise.interval, switch_after
     front = [
         Conditioner(round(stride * RATE), factors.f_low),
-        Refresher(factors, stride, lanes, monitor, first_psd, *timing, first_epoch, projection),
+        Refresher(factors, stride, lanes, monitor, first_psd, *timing, first_epoch, projection, fit),
         Whitener(history_needed(factors, stride), settings.whitener.gate_threshold),
         Inspector(noise.normalize),
     ]
     rate = settings.reconstructor.max_trigger_rate
     limit = round(max(rate, LEAST_SUMMED) * stride)
+    spare_work = PEAK_COST * settings.reconstructor.flood_budget * stride
     back = [
         Collector(lanes, limit),
         Ranker(round(rate * stride)),
@@ -76,7 +85,7 @@ def assemble(
         first, second = (
             place if place == MAIN else place + suffix for place in (places.correlator, places.reconstructor)
         )
-        cuts = settings.reconstructor.snr_threshold, settings.emitter.event_threshold, limit
+        cuts = settings.reconstructor.snr_threshold, settings.emitter.event_threshold, limit, spare_work
         correlator, reconstructor = ObliviousCorrelator() if projection else Correlator(stride), Reconstructor(*cuts)
         nodes.append(Node(f"correlator{suffix}", correlator, [f"reconstructor{suffix}"], first))
         nodes.append(Node(f"reconstructor{suffix}", reconstructor, ["emitter"], second))

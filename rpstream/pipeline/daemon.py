@@ -138,4 +138,5 @@ class Daemon:
             first_epoch=epoch,
             report_from=report_from,
             channel=settings.source.channel,
+            fits=self._directory / "fits",
         )

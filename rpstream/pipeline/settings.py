@@ -91,6 +91,7 @@ class Projector(Table):
 class Reconstructor(Table):
     snr_threshold: float = Field(default=4.5, ge=2, le=1000)
     max_trigger_rate: float = Field(default=200_000, ge=4, le=1e7)
+    flood_budget: float = Field(default=25_000, ge=0)
 
 
 class Emitter(Table):
@@ -146,6 +147,14 @@ class Settings(Table):
     output: Output = Output()
     placement: Placement = Placement()
     remote: Remote | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _holds_briefly(cls, keys: Any) -> Any:
+        """The shortest stride is chosen for its delay, of which the usual hold would be a sixth."""
+        if isinstance(keys, dict) and keys.get("stride") == STRIDES[0] and isinstance(keys.get("emitter", {}), dict):
+            return keys | {"emitter": {"hold": 1 / 128} | keys.get("emitter", {})}
+        return keys
 
     @field_validator("stride")
     @classmethod

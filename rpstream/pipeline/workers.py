@@ -5,13 +5,14 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, fields, is_dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 from rpstream.elements.buffers import Peaks
@@ -73,7 +74,7 @@ def local_workers(count: int, cache: JobCache) -> Iterator[Workers]:
     if count == 1:
         yield Workers(_run_now, lambda: 0, cache)
         return
-    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _serve_only_the_parent)
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), serve_only_the_parent)
     try:
         yield Workers(pool.submit, lambda: count, cache)
     except BrokenProcessPool:
@@ -94,14 +95,18 @@ def dask_workers(address: str, cache: JobCache) -> Iterator[Workers]:
             client = stack.enter_context(distributed.Client(address, timeout=_CONNECT_TIMEOUT, set_as_default=False))
         except (OSError, ValueError, RuntimeError) as error:
             raise InputError(f"--scheduler {address}: cannot connect: {error}") from None
-        count = max(1, sum(client.nthreads().values()))
+
+        @lru_cache(1)
+        def threads_at(second: int) -> int:
+            return sum(client.nthreads().values())
+
         if not client.nthreads():
             log.info("waiting for workers to join %s", address)
         try:
             submit = partial(client.submit, pure=False)
-            # Workers may join while the job runs, so a few more jobs are queued than they can take. What is shared
-            # is the result of a job, which the scheduler can make again if the worker that holds it dies.
-            yield Workers(submit, lambda: count + 4, cache, partial(submit, list))
+            # Workers may join while the jobs run, so they are counted again each second. What is shared is the
+            # result of a job, which the scheduler can make again if the worker that holds it dies.
+            yield Workers(submit, lambda: threads_at(int(time.monotonic())) + 4, cache, partial(submit, list))
         except (distributed.KilledWorker, distributed.CancelledError, distributed.comm.CommClosedError) as error:
             raise RpstreamError(f"--scheduler {address}: the job was lost: {type(error).__name__}") from None
 
@@ -112,7 +117,7 @@ def _run_now(function: Callable, *arguments: object) -> Future:
     return future
 
 
-def _serve_only_the_parent() -> None:
+def serve_only_the_parent() -> None:
     def exit_with_parent() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()

@@ -41,7 +41,7 @@ class MergerTest:
         for _ in range(2):
             if _WORTH_REFINING < match < LEAST_MATCH:
                 distances = np.sum(((self._places - place) / _CELL) ** 2, axis=1)
-                near = self._bank[np.argsort(distances)[:_NEIGHBOURS]]
+                near = self._bank[np.argpartition(distances, min(_NEIGHBOURS, len(distances) - 1))[:_NEIGHBOURS]]
                 match, ahead, place = max((one.best(whitened) for one in self._sets(near)), key=lambda best: best[0])
         return ahead if match >= LEAST_MATCH else None
 

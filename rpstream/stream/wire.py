@@ -14,7 +14,7 @@ LARGEST_FRAME = 2**30
 """Bytes."""
 
 _ARRAY_KEYS = {"frame", "dtype", "shape"}
-_DTYPES = {"|u1", "<i2", "<i4", "<i8", "<f4", "<f8", "<c8", "<c16"}
+_DTYPES = {"|u1", "|i1", "<i2", "<i4", "<i8", "<f4", "<f8", "<c8", "<c16"}
 
 
 class MalformedMessageError(ValueError):

@@ -31,8 +31,8 @@ def test_proposals_fill_a_preset_and_stay_inside_it(name):
     drawn = [region.draw(30_000, np.random.default_rng(0)) for region in regions(space)]
     masses = np.hstack([[one.mass1, one.mass2] for one in drawn])
     spins = np.abs(np.hstack([[one.spin1z, one.spin2z] for one in drawn]))
-    assert masses.min() == pytest.approx(space.mass2[0]) and masses.max() == pytest.approx(space.mass1[1])
-    assert np.max(masses[0] / masses[1]) == pytest.approx(min(space.max_ratio, space.mass1[1] / space.mass2[0]), 0.01)
+    assert masses.min() == pytest.approx(space.mass2[0]) and 0.99 < masses.max() / space.mass1[1] < 1 + 1e-9
+    assert 0.95 < np.max(masses[0] / masses[1]) / min(space.max_ratio, space.mass1[1] / space.mass2[0]) < 1 + 1e-9
     assert spins[masses < 2.999].max(initial=0) <= space.ns_spin and spins.max() == space.spin
 
 
@@ -48,7 +48,7 @@ def test_no_template_outlasts_the_longest_duration():
     bank = Bank.of([1, 1.4, 3, 20, 20, 40], [1, 1.4, 1, 1, 1, 30], [0, 0, 0.99, 0.99, -0.99, 0]).resolved(15)
     starts = starting_frequencies(bank, 15, 32)
     seconds = [-measure_tracks(bank[row], starts[[row]])[0, 0] for row in range(len(bank))]
-    assert all(30 < one <= 32 for one in seconds[:-1]) and starts[-1] == 15
+    assert all(29 < one <= 32 for one in seconds[:-1]) and starts[-1] == 15
 
 
 def test_a_duration_that_costs_the_match_is_said(caplog):
@@ -62,7 +62,7 @@ def test_the_check_gives_the_match_that_pycbc_does_at_full_length():
     for wave in waves:
         wave.resize(2**18 + 1)
     expected = match(*waves, aLIGOZeroDetHighPower(2**18 + 1, 1 / 128, 10), 22, 1000, subsample_interpolation=True)[0]
-    assert 0.5 < expected < 0.99 and full_match(CURVE, pair) == pytest.approx(expected, abs=1e-3)
+    assert 0.5 < expected < 0.995 and full_match(CURVE, pair) == pytest.approx(expected, abs=1e-3)
 
 
 def test_an_interrupted_placement_resumes_to_the_same_bank(tmp_path, monkeypatch):

@@ -43,10 +43,10 @@ def correlation_inputs(rng, ranks, stride):
     tiles = Tiles(
         ranks=np.array(ranks, np.int32),
         block_counts=counts,
-        scales=rng.random(len(ranks), np.float32),
+        scales=rng.random(counts.sum(), np.float32),
         block_lags=rng.integers(0, 7, counts.sum(), dtype=np.int32),
         block_bins=rng.integers(0, length // BLOCK, counts.sum(), dtype=np.int32),
-        values=rng.integers(-32767, 32768, counts @ ranks * 2 * BLOCK, dtype=np.int16),
+        values=rng.integers(-127, 128, counts @ ranks * 2 * BLOCK, dtype=np.int8),
     )
     return tiles, normal(rng, 9, length), rng.permutation(9)[:7].astype(np.int32), stride
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.cosmology import Planck18
@@ -11,6 +13,7 @@ from rpstream.coincidence.significance import pair_density
 from rpstream.injections.signals import Chirp
 from rpstream.io.banks.factor_file import write_factors
 from rpstream.io.strain.injected import Injected
+from rpstream.pipeline.settings import Reconstructor
 
 
 def test_distances_and_volumes_are_those_of_astropy():
@@ -35,7 +38,8 @@ def test_a_signal_gets_its_class_in_the_source_frame():
     sources = {"BNS": (1.4, 1.4), "NSBH": (10, 1.4), "BBH": (35, 35)}
     factors = factors_of(Bank.of(*np.transpose(list(sources.values()))).resolved(30))
     chirps = [Chirp(at(62 + 8 * n), *masses, 12, CURVE, 30) for n, masses in enumerate(sources.values())]
-    messages = replayed(factors, [Injected(noise(84, ifo=ifo), chirps) for ifo in ("H1", "L1")], PINNED)
+    opposite = [replace(chirp, phase=np.pi) for chirp in chirps]  # The two detectors' arms are turned by a right angle.
+    messages = replayed(factors, [Injected(noise(84), chirps), Injected(noise(84, ifo="L1"), opposite)], PINNED)
     found = [one for one in messages if one["type"] == "candidate" and one["snr"] > 14]
     for (kind, (mass1, mass2)), one in zip(sources.items(), found, strict=True):
         assert one["p_astro"][kind] > 0.8 and sum(one["p_astro"].values()) == pytest.approx(1)
@@ -44,7 +48,8 @@ def test_a_signal_gets_its_class_in_the_source_frame():
 
 
 def test_noise_is_terrestrial(heavy):
-    messages = replayed(heavy, [noise(60, ifo=ifo) for ifo in ("H1", "L1")], PINNED, max_far=0.2)
+    settings = PINNED.model_copy(update={"reconstructor": Reconstructor(snr_threshold=3.5)})
+    messages = replayed(heavy, [noise(60, ifo=ifo) for ifo in ("H1", "L1")], settings, max_far=0.2)
     chances = [one["p_astro"]["Terrestrial"] for one in messages if one["type"] == "candidate"]
     assert len(chances) > 3 and min(chances) > 0.9
 

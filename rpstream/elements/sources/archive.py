@@ -23,6 +23,10 @@ _PIECE = 16 * RATE
 _FEWEST_SEGMENTS = 3
 
 
+class TooLittleDataError(InputError):
+    pass
+
+
 @dataclass
 class ArchiveSource(Source):
     archive: Archive
@@ -77,7 +81,7 @@ class ArchiveSource(Source):
                 break
         if len(tracker.periodograms) < _FEWEST_SEGMENTS:
             cause = f" (some samples are {' or '.join(sorted(faults))})" if faults else ""
-            raise InputError(
+            raise TooLittleDataError(
                 f"{self.archive.ifo} strain: too little usable data for a PSD{cause}; "
                 "give 12 s or more in one stretch, or --psd"
             )

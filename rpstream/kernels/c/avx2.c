@@ -3,13 +3,13 @@
 #include <immintrin.h>
 
 #define TARGET __attribute__((target("avx2,fma")))
+#define LANES 8
 #include "vectors.h"
 
 typedef int16_t words __attribute__((vector_size(32)));
-enum { MASK_BITS = 2 };
 
-INLINE floats widen(const int16_t *from) {
-    return _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(_mm_loadu_si128((const void *)from)));
+INLINE floats widen(const int8_t *from) {
+    return _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(_mm_loadl_epi64((const void *)from)));
 }
 
 INLINE words multiply_bytes(words data, words factors) {
@@ -19,8 +19,11 @@ INLINE words multiply_bytes(words data, words factors) {
 INLINE words square(words value) { return (words)_mm256_mulhrs_epi16((__m256i)value, (__m256i)value); }
 
 INLINE uint32_t exceeds(words value, words floor) {
-    return (uint32_t)_mm256_movemask_epi8((__m256i)(value > floor)) & 0x55555555;
+    __m256i above = (__m256i)(value > floor);
+    return (uint32_t)_mm_movemask_epi8(_mm_packs_epi16(_mm256_castsi256_si128(above), _mm256_extracti128_si256(above, 1)));
 }
+
+INLINE int any_reaches(floats values, float level) { return _mm256_movemask_ps((__m256)(values >= level)) != 0; }
 
 #include "loops.h"
 

@@ -1,4 +1,4 @@
-/* The loops for AVX-512, which doubles the width of the screen. portable.c says what each operation does. */
+/* The loops for AVX-512, which doubles the width of the screen and the FFT. portable.c says what each operation does. */
 #ifdef __x86_64__
 #ifdef EMULATE_AVX512 /* for testing on a processor that lacks it; needs the SIMDe headers */
 #define SIMDE_ENABLE_NATIVE_ALIASES
@@ -8,13 +8,13 @@
 #include <immintrin.h>
 #define TARGET __attribute__((target("avx2,fma,avx512f,avx512vl,avx512bw")))
 #endif
+#define LANES 16
 #include "vectors.h"
 
 typedef int16_t words __attribute__((vector_size(64)));
-enum { MASK_BITS = 1 };
 
-INLINE floats widen(const int16_t *from) {
-    return _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(_mm_loadu_si128((const void *)from)));
+INLINE floats widen(const int8_t *from) {
+    return _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(_mm_loadl_epi64((const void *)from)));
 }
 
 INLINE words multiply_bytes(words data, words factors) {
@@ -23,7 +23,11 @@ INLINE words multiply_bytes(words data, words factors) {
 
 INLINE words square(words value) { return (words)_mm512_mulhrs_epi16((__m512i)value, (__m512i)value); }
 
-INLINE uint32_t exceeds(words value, words floor) { return _mm512_movepi16_mask((__m512i)(value > floor)); }
+INLINE uint32_t exceeds(words value, words floor) { return _mm512_cmpgt_epi16_mask((__m512i)value, (__m512i)floor); }
+
+INLINE int any_reaches(floats values, float level) {
+    return _mm256_movemask_ps((__m256)(values >= level)) != 0;
+}
 
 #include "loops.h"
 

@@ -23,9 +23,9 @@ typedef struct {
 typedef struct {
     size_t groups, length, stride;
     const int32_t *ranks, *block_counts; /* [group] */
-    const float *scales;                 /* [group] */
+    const float *scales;                 /* [block] */
     const int32_t *block_lags, *block_bins;
-    const int16_t *tiles;                /* [group][row][block][re, im][BLOCK] */
+    const int8_t *tiles;                 /* [group][row][block][re, im][BLOCK] */
     const cfloat *spectra;               /* [slot][length] */
     const int32_t *slots;                /* [lag] */
     const cfloat *roots;                 /* [length] exp(2 pi i n / length) */
@@ -38,11 +38,16 @@ typedef struct {
     float chisq;
 } Peak;
 
+/* What is carried from shard to shard of one stride. reconstruct.h says how it bounds the work. */
+typedef struct {
+    double spare, loudest, templates, threshold;
+} Budget;
+
 typedef struct {
     size_t groups, stride, coefficient_count;
     const int32_t *ranks, *sizes;  /* [group] */
     const float *gains;            /* [group] */
-    const float *levels;           /* [group][for every other sample, for every sample] */
+    const float *levels;           /* [group][for every other sample, for every sample] at `threshold` */
     const int32_t *screen_ranks;   /* [template] the leading rows that hold all but SCREEN_LOSS of it */
     const cfloat *coefficients;    /* [group][template][row] */
     const cfloat *autocorrelation; /* [template][CHISQ_LAGS] */
@@ -50,6 +55,7 @@ typedef struct {
     const cfloat *series;          /* [row][stride] */
     const float *interpolator;     /* [PHASES][re, im][TAPS] */
     float threshold;
+    Budget *budget;                /* in and out */
     Peak *peaks;                   /* out: room for every peak that PEAK_WINDOW allows */
 } Reconstruction;
 

@@ -90,15 +90,15 @@ static PyObject *py_correlate(PyObject *Py_UNUSED(module), PyObject *args) {
                 is_smooth(job.length) && (job.stride <= job.length || refuse("stride", "longer than a spectrum")) &&
                 holds(a + ROOTS, "roots", job.length, sizeof(cfloat)) &&
                 holds_indices(a + RANKS, "ranks", job.groups, 1, MAX_RANK) &&
-                holds_indices(a + COUNTS, "block_counts", job.groups, 0, MAX_COUNT) &&
-                holds(a + SCALES, "scales", job.groups, sizeof(float));
+                holds_indices(a + COUNTS, "block_counts", job.groups, 0, MAX_COUNT);
     if (valid) {
         size_t blocks = dot(job.block_counts, NULL, job.groups), slots = a[SPECTRA].len / a[ROOTS].len;
         valid = holds(a + SPECTRA, "spectra", slots * job.length, sizeof(cfloat)) &&
                 holds_indices(a + SLOTS, "slots", lags, 0, slots) &&
+                holds(a + SCALES, "scales", blocks, sizeof(float)) &&
                 holds_indices(a + LAGS, "block_lags", blocks, 0, lags) &&
                 holds_indices(a + BINS, "block_bins", blocks, 0, job.length / BLOCK) &&
-                holds(a + TILES, "tiles", dot(job.ranks, job.block_counts, job.groups), 2 * BLOCK * sizeof(int16_t)) &&
+                holds(a + TILES, "tiles", dot(job.ranks, job.block_counts, job.groups), 2 * BLOCK) &&
                 holds(a + SERIES, "series", dot(job.ranks, NULL, job.groups) * job.stride, sizeof(cfloat));
     }
     int result = 0;
@@ -110,27 +110,30 @@ static PyObject *py_correlate(PyObject *Py_UNUSED(module), PyObject *args) {
 }
 
 static PyObject *py_reconstruct(PyObject *Py_UNUSED(module), PyObject *args) {
-    enum { RANKS, SIZES, GAINS, LEVELS, USED, COEFFICIENTS, SHAPES, TAIL, SERIES, INTERPOLATOR, PEAKS, ARRAYS };
+    enum { RANKS, SIZES, GAINS, LEVELS, USED, COEFFICIENTS, SHAPES, TAIL, SERIES, INTERPOLATOR, BUDGET, PEAKS,
+           ARRAYS };
     Py_buffer a[ARRAYS];
     const char *name;
     Py_ssize_t stride;
     float threshold;
-    if (!PyArg_ParseTuple(args, "snfy*y*y*y*y*y*y*y*y*y*w*", &name, &stride, &threshold, a + RANKS, a + SIZES, a + GAINS,
-                          a + LEVELS, a + USED, a + COEFFICIENTS, a + SHAPES, a + TAIL, a + SERIES, a + INTERPOLATOR,
-                          a + PEAKS))
+    if (!PyArg_ParseTuple(args, "snfy*y*y*y*y*y*y*y*y*y*w*w*", &name, &stride, &threshold, a + RANKS, a + SIZES,
+                          a + GAINS, a + LEVELS, a + USED, a + COEFFICIENTS, a + SHAPES, a + TAIL, a + SERIES,
+                          a + INTERPOLATOR, a + BUDGET, a + PEAKS))
         return NULL;
     Reconstruction job = {
         .groups = a[RANKS].len / sizeof(int32_t), .stride = stride, .ranks = a[RANKS].buf, .sizes = a[SIZES].buf,
         .gains = a[GAINS].buf, .levels = a[LEVELS].buf, .screen_ranks = a[USED].buf,
         .coefficients = a[COEFFICIENTS].buf, .coefficient_count = a[COEFFICIENTS].len / sizeof(cfloat),
         .autocorrelation = a[SHAPES].buf, .tail = a[TAIL].buf, .series = a[SERIES].buf,
-        .interpolator = a[INTERPOLATOR].buf, .threshold = threshold, .peaks = a[PEAKS].buf};
+        .interpolator = a[INTERPOLATOR].buf, .threshold = threshold, .budget = a[BUDGET].buf, .peaks = a[PEAKS].buf};
     const Kernels *kernels = NULL;
     int valid = choose(name, &kernels) && is_stride(job.stride, "stride") &&
                 holds_indices(a + RANKS, "ranks", job.groups, 1, MAX_RANK) &&
                 holds_indices(a + SIZES, "sizes", job.groups, 1, MAX_COUNT) &&
                 holds(a + GAINS, "gains", job.groups, sizeof(float)) &&
                 holds(a + LEVELS, "levels", 2 * job.groups, sizeof(float)) &&
+                holds(a + BUDGET, "budget", 1, sizeof(Budget)) &&
+                ((uintptr_t)job.budget % sizeof(double) == 0 || refuse("budget", "not aligned")) &&
                 holds(a + INTERPOLATOR, "interpolator", PHASES * 2 * TAPS, sizeof(float));
     if (valid) {
         size_t rows = dot(job.ranks, NULL, job.groups), templates = dot(job.sizes, NULL, job.groups);

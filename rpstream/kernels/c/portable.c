@@ -1,11 +1,11 @@
 /* The loops for any processor. This file also defines what the other instruction sets' operations must do. */
 #define TARGET
+#define LANES 8
 #include "vectors.h"
 
 typedef int16_t words __attribute__((vector_size(16)));
-enum { MASK_BITS = 1 }; /* column c sets bit MASK_BITS * c of a mask */
 
-INLINE floats widen(const int16_t *from) {
+INLINE floats widen(const int8_t *from) {
     floats value;
     for (int i = 0; i < 8; i++) value[i] = from[i];
     return value;
@@ -25,11 +25,18 @@ INLINE words square(words value) {
     return value;
 }
 
+/* Word c sets bit c. */
 INLINE uint32_t exceeds(words value, words floor) {
     words bits = (value > floor) & (words){1, 2, 4, 8, 16, 32, 64, 128};
     uint32_t mask = 0;
     for (int i = 0; i < 8; i++) mask |= (uint32_t)bits[i];
     return mask;
+}
+
+INLINE int any_reaches(floats values, float level) {
+    int found = 0;
+    for (int i = 0; i < 8; i++) found |= values[i] >= level;
+    return found;
 }
 
 #include "loops.h"

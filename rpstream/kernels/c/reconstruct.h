@@ -1,10 +1,30 @@
 /* Screen every template of every group, and refine what passes. The series searched is the tail of the last
- * stride joined to this one, less MARGIN samples at each end. */
+ * stride joined to this one, less MARGIN samples at each end.
+ *
+ * A very loud signal lifts most of a bank over the threshold. Work beyond what noise needs is therefore paid from the
+ * stride's budget, in blocks computed. Once that is spent, a group that needs more has its threshold raised in steps.
+ * It never passes the loudest peak so far, and passes QUIET_CEILING only as far as the group's own loudest allows. */
+
+static const float PEAK_COST = 80, STEP_COST = 300, THRESHOLD_STEP = 1.3f, QUIET_CEILING = 8, NEAR_LOUDEST = 0.9f;
+
+typedef struct {
+    float threshold, screen_level, level; /* the last two are for every other sample, and for every sample */
+    float usual, excess, loudest;         /* a template's work in noise, with room to spare; the group's beyond that */
+} Cuts;
+
+enum { BATCH = 16 }; /* templates */
+
+typedef struct {
+    uint16_t member, first_block;
+    uint32_t blocks; /* at first the hits; then bit 4 b stands for block `first_block` + b */
+} Pending;
 
 typedef struct {
     cfloats *samples;
     words *bytes, *floors;
-    Hit *hits;
+    Columns *columns;
+    uint32_t *hits;   /* [BATCH][stride / 64] */
+    Pending *pending; /* as many */
     cfloat *padded; /* holds the last templates' coefficients, so that no load runs past their array */
     Multipliers multipliers;
     Snr snr;
@@ -25,7 +45,9 @@ static inline size_t lay_out(Workspace *work, char *start, size_t stride, size_t
     work->samples = take(&next, length * rank * sizeof(cfloat));
     work->bytes = take(&next, work->vectors * rank * sizeof(words));
     work->floors = take(&next, work->vectors * sizeof(words));
-    work->hits = take(&next, work->vectors * sizeof(Hit));
+    work->columns = take(&next, stride / 16 * sizeof(Columns));
+    work->hits = take(&next, BATCH * stride / 64 * sizeof(uint32_t));
+    work->pending = take(&next, (BATCH * stride / 64 + 1) * sizeof(Pending));
     work->padded = take(&next, (rank + 8) * sizeof(cfloat));
     work->multipliers.re = take(&next, (rank + 8) * sizeof(int32_t));
     work->multipliers.im = take(&next, (rank + 8) * sizeof(int32_t));
@@ -45,25 +67,101 @@ INLINE void load_rows(const cfloat *rows, size_t rank, size_t length, float gain
         }
 }
 
-TARGET static Peak *search_template(const Reconstruction *job, Workspace *work, float level, Peak *peaks) {
-    Snr *snr = &work->snr;
+/* Screen `count` templates, of which `work->snr` is set to the first. `ahead` is memory that will be needed later. */
+TARGET static void screen_batch(const Reconstruction *job, Workspace *work, size_t count, uintptr_t *ahead) {
+    size_t rank = work->snr.rank;
+    const cfloat *coefficients = work->snr.coefficients;
+    for (size_t member = 0; member < count; member++, coefficients += rank) {
+        for (size_t row = 0; row < rank; row += 8) {
+            __builtin_prefetch((const void *)((uintptr_t)coefficients + (4 * rank + row) * sizeof(cfloat)));
+            __builtin_prefetch((const void *)*ahead, 0, 2), __builtin_prefetch((const void *)(*ahead + 64), 0, 2);
+            *ahead += 128;
+        }
+        size_t used = job->screen_ranks[(size_t)work->snr.template_index + member];
+        used = used < rank ? used : rank;
+        int near_end = (size_t)(coefficients - job->coefficients) + rank + 8 > job->coefficient_count;
+        const cfloat *safe = near_end ? memcpy(work->padded, coefficients, rank * sizeof(cfloat)) : coefficients;
+        quantize_coefficients(safe, used, &work->multipliers);
+        screen(&work->multipliers, used, rank, work->bytes, work->floors, work->vectors,
+               work->hits + member * (job->stride / 64));
+    }
+}
+
+/* Sets a bit for each of them that reaches `level` in float32 near a hit. Most hits end here, and they cannot be
+ * predicted, so they are queued and worked off without a branch. Four columns make a block, and the sample before
+ * a column may lie in the block before. */
+TARGET static uint32_t confirm_batch(const Reconstruction *job, Workspace *work, size_t count, Cuts *cuts) {
+    size_t waiting = 0, rank = work->snr.rank, blocks_computed = 0;
+    const uint32_t *hits = work->hits;
+    for (uint16_t member = 0; member < count; member++)
+        for (size_t block = MARGIN / BLOCK - 1; block < (MARGIN + job->stride) / BLOCK - 1; block += 8, hits++) {
+            work->pending[waiting] = (Pending){member, (uint16_t)block, *hits};
+            waiting += *hits != 0;
+        }
+    for (Pending *one = work->pending; one < work->pending + waiting; one++) {
+        uint64_t bits = one->blocks, wanted = ((bits | bits >> 1 | bits >> 2 | bits >> 3) & 0x11111111) << 4;
+        wanted |= bits & 0x11111111;
+        one->blocks = (uint32_t)((wanted & 0x11111111) | wanted >> 32 << 31); /* The ninth gets the top bit. */
+    }
+    uint32_t confirmed = 0;
+    while (waiting) {
+        size_t left = 0;
+        for (Pending *one = work->pending; one < work->pending + waiting; one++) {
+            size_t block = one->first_block + ((size_t)__builtin_ctz(one->blocks) + 1) / 4;
+            cfloats z = mixed(work->samples + block * rank, work->snr.coefficients + one->member * rank, rank);
+            confirmed |= (uint32_t)any_reaches(z.re * z.re + z.im * z.im, cuts->level * cuts->level) << one->member;
+            Pending rest = {one->member, one->first_block, one->blocks & (one->blocks - 1)};
+            work->pending[left] = rest;
+            left += rest.blocks != 0;
+        }
+        blocks_computed += waiting, waiting = left;
+    }
+    cuts->excess += (float)blocks_computed;
+    return confirmed;
+}
+
+TARGET static Peak *search_template(const Reconstruction *job, Snr *snr, const uint32_t *hits, Cuts *cuts, Peak *peaks) {
     const cfloat *autocorrelation = job->autocorrelation + (size_t)snr->template_index * CHISQ_LAGS;
-    size_t used = job->screen_ranks[snr->template_index], sample = MARGIN;
-    used = used < snr->rank ? used : snr->rank;
-    quantize_coefficients(snr->coefficients, used, &work->multipliers);
-    size_t hits = screen(&work->multipliers, used, snr->rank, work->bytes, work->floors, work->vectors, work->hits);
-    for (const Hit *hit = work->hits; hit < work->hits + hits; hit++)
-        for (uint32_t mask = hit->mask; mask; mask &= mask - 1) {
-            size_t screened = MARGIN + 2 * (hit->vector * COLUMNS + (size_t)__builtin_ctz(mask) / MASK_BITS);
+    size_t sample = MARGIN;
+    for (size_t word = 0; word < job->stride / 64; word++)
+        for (uint32_t mask = hits[word]; mask; mask &= mask - 1) {
+            size_t screened = MARGIN + 2 * (32 * word + (size_t)__builtin_ctz(mask));
             compute_around(snr, screened, 1);
+            cuts->excess += 0.25f;
             for (sample = sample < screened ? screened - 1 : sample; sample <= screened + 1; sample++)
-                if (snr->power[sample] >= level * level &&
-                    find_peak(snr, sample, job->threshold, autocorrelation, peaks)) {
+                if (snr->power[sample] >= cuts->level * cuts->level &&
+                    find_peak(snr, sample, cuts->threshold, autocorrelation, peaks)) {
+                    cuts->excess += PEAK_COST;
+                    cuts->loudest = fmaxf(cuts->loudest, sqrtf(power_of(peaks->snr)));
                     peaks++;
                     sample += PEAK_WINDOW;
                 }
         }
     return peaks;
+}
+
+INLINE Cuts first_cuts(const Reconstruction *job, size_t group) {
+    float threshold = job->threshold, screen_level = job->levels[2 * group];
+    float hits = expf(-screen_level * screen_level / 2) / 2, peaks = expf(-threshold * threshold / 2);
+    float usual = 2 * (float)job->stride * (hits + PEAK_COST * peaks);
+    return (Cuts){threshold, screen_level, job->levels[2 * group + 1], usual, 0, 0};
+}
+
+/* After `count` templates. Returns whether the cuts have been raised. */
+INLINE int settle(Budget *budget, Cuts *cuts, size_t count) {
+    if (cuts->loudest > budget->loudest) budget->loudest = cuts->loudest;
+    cuts->excess -= cuts->usual * (float)count;
+    if (cuts->excess < -STEP_COST) cuts->excess = -STEP_COST;
+    if (cuts->excess < STEP_COST) return 0;
+    budget->spare -= cuts->excess;
+    cuts->excess = 0;
+    float ceiling = fmaxf(NEAR_LOUDEST * cuts->loudest, fminf(QUIET_CEILING, 0.99f * (float)budget->loudest));
+    float factor = fminf(THRESHOLD_STEP, ceiling / cuts->threshold);
+    if (budget->spare > 0 || !(factor > 1.02f)) return 0;
+    /* The levels' allowance for noise grows too, which errs on the safe side. */
+    cuts->threshold *= factor, cuts->screen_level *= factor, cuts->level *= factor;
+    budget->threshold = fmax(budget->threshold, cuts->threshold);
+    return 1;
 }
 
 TARGET static ptrdiff_t reconstruct(const Reconstruction *job) {
@@ -76,7 +174,7 @@ TARGET static ptrdiff_t reconstruct(const Reconstruction *job) {
     work.snr.samples = work.samples;
     memset(work.padded, 0, (most_rows + 8) * sizeof(cfloat));
     work.snr.interpolator = job->interpolator;
-    work.snr.template_index = 0;
+    int32_t first = 0;
 
     const cfloat *coefficients = job->coefficients;
     Peak *peaks = job->peaks;
@@ -87,16 +185,24 @@ TARGET static ptrdiff_t reconstruct(const Reconstruction *job) {
         load_rows(job->series + row * job->stride, rank, job->stride, gain, work.samples + 2 * MARGIN / BLOCK * rank);
         size_t always_used = rank;
         for (int32_t member = 0; member < job->sizes[group]; member++) {
-            size_t used = job->screen_ranks[work.snr.template_index + member];
+            size_t used = job->screen_ranks[first + member];
             always_used = used < always_used ? used : always_used;
         }
-        quantize_columns(work.samples + MARGIN / BLOCK * rank, rank, always_used, work.vectors, job->levels[2 * group],
-                         work.bytes, work.floors);
-        for (int32_t member = 0; member < job->sizes[group]; member++, coefficients += rank) {
-            int near_end = (size_t)(coefficients - job->coefficients) + rank + 8 > job->coefficient_count;
-            work.snr.coefficients = near_end ? memcpy(work.padded, coefficients, rank * sizeof(cfloat)) : coefficients;
-            peaks = search_template(job, &work, job->levels[2 * group + 1], peaks);
-            work.snr.template_index++;
+        Cuts cuts = first_cuts(job, group);
+        quantize_columns(work.samples + MARGIN / BLOCK * rank, rank, always_used, work.vectors, work.bytes, work.columns);
+        set_floors(work.columns, work.vectors, cuts.screen_level, work.floors);
+        uintptr_t ahead = (uintptr_t)(job->series + (row + rank) * job->stride);
+        for (size_t left = job->sizes[group], count; left; left -= count, first += count, coefficients += count * rank) {
+            count = left < BATCH ? left : BATCH;
+            work.snr.template_index = first, work.snr.coefficients = coefficients;
+            screen_batch(job, &work, count, &ahead);
+            for (uint32_t members = confirm_batch(job, &work, count, &cuts); members; members &= members - 1) {
+                int member = __builtin_ctz(members);
+                work.snr.template_index = first + member, work.snr.coefficients = coefficients + member * rank;
+                peaks = search_template(job, &work.snr, work.hits + member * (job->stride / 64), &cuts, peaks);
+            }
+            job->budget->templates += cuts.threshold > job->threshold ? count : 0;
+            if (settle(job->budget, &cuts, count)) set_floors(work.columns, work.vectors, cuts.screen_level, work.floors);
         }
     }
     free(memory);

@@ -12,17 +12,26 @@ typedef struct {
     const float *interpolator;
 } Snr;
 
+/* One block of a template's SNR. Odd and even rows are summed apart, so that no sum waits for the last. */
+INLINE cfloats mixed(const cfloats *y, const cfloat *coefficients, size_t rank) {
+    enum { PARTS = sizeof(cfloats) / sizeof(wide) };
+    wide by_re[2][PARTS] = {{{0}}}, by_im[2][PARTS] = {{{0}}};
+    for (size_t row = 0; row < rank; row += 2)
+        for (size_t odd = 0; odd < 2 && row + odd < rank; odd++)
+            for (size_t part = 0; part < PARTS; part++) {
+                wide values = load_wide((const wide *)(y + row + odd) + part);
+                by_re[odd][part] += values * coefficients[row + odd].re;
+                by_im[odd][part] += values * coefficients[row + odd].im;
+            }
+    wide a[PARTS], b[PARTS];
+    for (size_t part = 0; part < PARTS; part++)
+        a[part] = by_re[0][part] + by_re[1][part], b[part] = by_im[0][part] + by_im[1][part];
+    return (cfloats){load(a) - load((float *)b + 8), load((float *)a + 8) + load(b)};
+}
+
 INLINE void compute_block(Snr *snr, size_t block) {
-    const cfloats *y = snr->samples + block * snr->rank;
-    floats re_re = {0}, im_im = {0}, re_im = {0}, im_re = {0};
-    for (size_t row = 0; row < snr->rank; row++) {
-        cfloat q = snr->coefficients[row];
-        re_re += y[row].re * q.re;
-        im_im += y[row].im * q.im;
-        re_im += y[row].re * q.im;
-        im_re += y[row].im * q.re;
-    }
-    floats re = re_re - im_im, im = re_im + im_re;
+    cfloats z = mixed(snr->samples + block * snr->rank, snr->coefficients, snr->rank);
+    floats re = z.re, im = z.im;
     store(snr->re + block * BLOCK, re);
     store(snr->im + block * BLOCK, im);
     store(snr->power + block * BLOCK, re * re + im * im);
@@ -38,12 +47,12 @@ INLINE void compute_around(Snr *snr, size_t sample, size_t reach) {
 INLINE cfloat interpolate(const Snr *snr, size_t position) {
     const float *taps = snr->interpolator + position % PHASES * 2 * TAPS;
     size_t first = position / PHASES - (TAPS / 2 - 1);
-    cfloats sum = {{0}, {0}};
-    for (size_t i = 0; i < TAPS; i += 8) {
-        cfloats z = {load(snr->re + first + i), load(snr->im + first + i)};
-        sum = plus(sum, times(z, (cfloats){load(taps + i), load(taps + TAPS + i)}));
+    cwide sum = {{0}, {0}};
+    for (size_t i = 0; i < TAPS; i += LANES) {
+        cwide z = {load_wide(snr->re + first + i), load_wide(snr->im + first + i)};
+        sum = plus(sum, times(z, (cwide){load_wide(taps + i), load_wide(taps + TAPS + i)}));
     }
-    return (cfloat){total(sum.re), total(sum.im)};
+    return total(sum);
 }
 
 INLINE float power_of(cfloat z) { return z.re * z.re + z.im * z.im; }

@@ -24,10 +24,6 @@ typedef struct {
     uint16_t re_start, im_start; /* cancel BYTE_OFFSET, modulo 2^16 */
 } Multipliers;
 
-typedef struct {
-    uint32_t vector, mask;
-} Hit;
-
 INLINE ints rounded(floats value) {
     const float shift = 12582912.0f; /* 1.5 * 2^23 leaves the nearest integer in the low bits */
     return ((ints)(value + shift) & 0x7FFFFF) - 0x400000;
@@ -43,30 +39,43 @@ INLINE cfloats even_samples(const cfloats *first, const cfloats *second) {
                      SHUFFLE(first->im, second->im, 0, 2, 4, 6, 8, 10, 12, 14)};
 }
 
-/* `samples` is [block][row]; `bytes` becomes [vector / UNROLL][row][UNROLL], and `floors` the scaled level^2.
+/* Of eight columns: what each was multiplied by, and how far its level must be lowered. */
+typedef struct {
+    floats scale, hidden;
+} Columns;
+
+/* `floors` become the scaled level^2. */
+TARGET static void set_floors(const Columns *columns, size_t vectors, float level, words *floors) {
+    for (size_t column = 0; column < vectors * COLUMNS; column += 8, columns++) {
+        floats levels = level + (floats){0};
+        /* The last sample's other neighbour belongs to the next stride, so this column must reach further. */
+        if (column + 8 == vectors * COLUMNS) levels[7] *= 0.7f;
+        floats lowered = levels - columns->hidden, most = 30000 + (floats){0};
+        floats height = (floats)((ints)lowered & (lowered > 0)) * columns->scale * COEFFICIENT_LENGTH;
+        floats power = (height * height - 9 * ROUNDING_ERROR * ROUNDING_ERROR) / 32768 - 2;
+        ints fits = power < most;
+        store_words((int16_t *)floors + column, rounded((floats)(((ints)power & fits) | ((ints)most & ~fits))));
+    }
+}
+
+/* `samples` is [block][row]; `bytes` becomes [vector / UNROLL][row][UNROLL].
  * Only the first `always_used` rows enter every template's screen. */
 TARGET static void quantize_columns(const cfloats *samples, size_t rank, size_t always_used, size_t vectors,
-                                    float level, words *bytes, words *floors) {
-    for (size_t column = 0; column < vectors * COLUMNS; column += 8, samples += 2 * rank) {
-        floats squares = {0}, optional = {0}, scale, floor;
+                                    words *bytes, Columns *columns) {
+    for (size_t column = 0; column < vectors * COLUMNS; column += 8, samples += 2 * rank, columns++) {
+        floats squares = {0}, optional = {0}, scale, hidden;
         for (size_t row = 0; row < rank; row++) {
             cfloats y = even_samples(samples + row, samples + rank + row);
             squares += y.re * y.re + y.im * y.im;
             if (row >= always_used) optional += y.re * y.re + y.im * y.im;
         }
-        floats levels = level + (floats){0};
-        /* The last sample's other neighbour belongs to the next stride, so this column must reach further. */
-        if (column + 8 == vectors * COLUMNS) levels[7] *= 0.7f;
         float usual = 4.0f * (float)(rank - always_used) + 20;
         for (int i = 0; i < 8; i++) {
             /* The level allows for noise in the rows left out, but a signal in them could hide more. */
-            float lowered = levels[i] - sqrtf(SCREEN_LOSS * (optional[i] > usual ? optional[i] - usual : 0));
+            hidden[i] = sqrtf(SCREEN_LOSS * (optional[i] > usual ? optional[i] - usual : 0));
             scale[i] = COLUMN_LENGTH / sqrtf(squares[i] > 1 ? squares[i] : 1);
-            float height = (lowered > 0 ? lowered : 0) * scale[i] * COEFFICIENT_LENGTH, allowance = 3 * ROUNDING_ERROR;
-            float power = (height * height - allowance * allowance) / 32768 - 2;
-            floor[i] = power < 30000 ? power : 30000;
         }
-        store_words((int16_t *)floors + column, rounded(floor));
+        *columns = (Columns){scale, hidden};
         size_t run = UNROLL * COLUMNS;
         int16_t *pairs = (int16_t *)bytes + column / run * run * rank + column % run;
         for (size_t row = 0; row < rank; row++) {
@@ -101,10 +110,9 @@ INLINE void quantize_coefficients(const cfloat *coefficients, size_t used, Multi
     multipliers->im_start = (uint16_t)(-(im + re) * BYTE_OFFSET);
 }
 
-/* Screen one template with its first `used` rows. Returns the number of vectors with a column above its floor. */
-TARGET static size_t screen(const Multipliers *multipliers, size_t used, size_t rank, const words *bytes,
-                            const words *floors, size_t vectors, Hit *hits) {
-    size_t count = 0;
+/* Screen one template with its first `used` rows. Each column above its floor sets its bit of `hits`. */
+INLINE void screen(const Multipliers *multipliers, size_t used, size_t rank, const words *bytes, const words *floors,
+                   size_t vectors, uint32_t *hits) {
     for (size_t first = 0; first < vectors; first += UNROLL, bytes += UNROLL * rank) {
         uwords re[UNROLL], im[UNROLL];
         for (size_t v = 0; v < UNROLL; v++) {
@@ -119,12 +127,11 @@ TARGET static size_t screen(const Multipliers *multipliers, size_t used, size_t 
                 im[v] += (uwords)multiply_bytes(bytes[row * UNROLL + v], for_im);
             }
         }
-        for (size_t v = 0; v < UNROLL; v++) { /* without a branch, as hits are rare and unpredictable */
+        uint32_t masks[UNROLL * COLUMNS / 32] = {0};
+        for (size_t v = 0; v < UNROLL; v++) {
             words power = (words)((uwords)square((words)re[v]) + (uwords)square((words)im[v]));
-            uint32_t mask = exceeds(power, floors[first + v]);
-            hits[count] = (Hit){(uint32_t)(first + v), mask};
-            count += mask != 0;
+            masks[v * COLUMNS / 32] |= exceeds(power, floors[first + v]) << v * COLUMNS % 32;
         }
+        for (size_t i = 0; i < UNROLL * COLUMNS / 32; i++) *hits++ = masks[i];
     }
-    return count;
 }

@@ -1,5 +1,5 @@
 /* Vectors of eight floats, in the compiler's own notation, so that one source serves every instruction set.
- * The including file defines TARGET, the attribute that selects the set. */
+ * `wide` ones have LANES floats. The including file defines that, and TARGET, the attribute that selects the set. */
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
@@ -15,10 +15,19 @@ typedef struct {
     floats re, im;
 } cfloats;
 
+typedef float wide __attribute__((vector_size(4 * LANES)));
+typedef int32_t wide_ints __attribute__((vector_size(4 * LANES)));
+
+typedef struct {
+    wide re, im;
+} cwide;
+
 #ifdef __clang__
 #define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#define SHUFFLE_WIDE SHUFFLE
 #else
 #define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (ints){__VA_ARGS__})
+#define SHUFFLE_WIDE(a, b, ...) __builtin_shuffle(a, b, (wide_ints){__VA_ARGS__})
 #endif
 
 INLINE floats load(const void *from) {
@@ -36,29 +45,57 @@ INLINE cfloats load_complex(const cfloat *from) {
                      SHUFFLE(first, second, 1, 3, 9, 11, 5, 7, 13, 15)};
 }
 
-INLINE void store_complex(cfloat *to, cfloats z) {
+INLINE wide load_wide(const void *from) {
+    wide value;
+    memcpy(&value, from, sizeof value);
+    return value;
+}
+
+INLINE cfloats scaled(cfloats a, float b) { return (cfloats){a.re * b, a.im * b}; }
+
+INLINE cwide plus(cwide a, cwide b) { return (cwide){a.re + b.re, a.im + b.im}; }
+INLINE cwide minus(cwide a, cwide b) { return (cwide){a.re - b.re, a.im - b.im}; }
+INLINE cwide times_i(cwide a) { return (cwide){-a.im, a.re}; }
+INLINE cwide times_real(cwide a, float b) { return (cwide){a.re * b, a.im * b}; }
+INLINE cwide times(cwide a, cwide b) { return (cwide){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
+INLINE cwide times_one(cwide a, cfloat b) { return (cwide){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
+
+/* Both sums at once, as they share their shuffles. */
+INLINE cfloat total(cwide z) {
+    floats re = load(&z.re), im = load(&z.im);
+    for (size_t part = 8; part < LANES; part += 8) re += load((float *)&z.re + part), im += load((float *)&z.im + part);
+    floats v = SHUFFLE(re, im, 0, 1, 2, 3, 8, 9, 10, 11) + SHUFFLE(re, im, 4, 5, 6, 7, 12, 13, 14, 15);
+    v += SHUFFLE(v, v, 2, 3, 0, 1, 6, 7, 4, 5);
+    v += SHUFFLE(v, v, 1, 0, 3, 2, 5, 4, 7, 6);
+    return (cfloat){v[0], v[4]};
+}
+
+#if LANES == 16
+INLINE wide zip_low(wide a, wide b) { return SHUFFLE_WIDE(a, b, 0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23); }
+
+INLINE wide zip_high(wide a, wide b) {
+    return SHUFFLE_WIDE(a, b, 8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31);
+}
+
+INLINE void store_complex(cfloat *to, cwide z) {
+    wide low = zip_low(z.re, z.im), high = zip_high(z.re, z.im);
+    memcpy(to, &low, sizeof low);
+    memcpy(to + 8, &high, sizeof high);
+}
+
+INLINE void zip_all(const wide from[16], wide to[16]) {
+    for (int i = 0; i < 8; i++) to[2 * i] = zip_low(from[i], from[i + 8]), to[2 * i + 1] = zip_high(from[i], from[i + 8]);
+}
+
+INLINE void transpose(wide v[16]) {
+    wide other[16];
+    zip_all(v, other), zip_all(other, v), zip_all(v, other), zip_all(other, v);
+}
+#else
+INLINE void store_complex(cfloat *to, cwide z) {
     floats low = SHUFFLE(z.re, z.im, 0, 8, 1, 9, 4, 12, 5, 13), high = SHUFFLE(z.re, z.im, 2, 10, 3, 11, 6, 14, 7, 15);
     store(to, SHUFFLE(low, high, 0, 1, 2, 3, 8, 9, 10, 11));
     store(to + 4, SHUFFLE(low, high, 4, 5, 6, 7, 12, 13, 14, 15));
-}
-
-INLINE cfloats plus(cfloats a, cfloats b) { return (cfloats){a.re + b.re, a.im + b.im}; }
-INLINE cfloats minus(cfloats a, cfloats b) { return (cfloats){a.re - b.re, a.im - b.im}; }
-INLINE cfloats times_i(cfloats a) { return (cfloats){-a.im, a.re}; }
-INLINE cfloats scaled(cfloats a, float b) { return (cfloats){a.re * b, a.im * b}; }
-
-INLINE cfloats times(cfloats a, cfloats b) {
-    return (cfloats){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
-}
-
-INLINE cfloats times_one(cfloats a, cfloat b) {
-    return (cfloats){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
-}
-
-INLINE float total(floats v) {
-    v += SHUFFLE(v, v, 4, 5, 6, 7, 0, 1, 2, 3);
-    v += SHUFFLE(v, v, 2, 3, 0, 1, 6, 7, 4, 5);
-    return v[0] + v[1];
 }
 
 INLINE void transpose(floats v[8]) {
@@ -77,6 +114,7 @@ INLINE void transpose(floats v[8]) {
         v[i + 4] = SHUFFLE(quads[i], quads[i + 4], 4, 5, 6, 7, 12, 13, 14, 15);
     }
 }
+#endif
 
 static inline void *allocate(size_t bytes) { return aligned_alloc(64, (bytes / 64 + 1) * 64); }
 
