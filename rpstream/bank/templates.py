@@ -1,13 +1,27 @@
 """The parameters of a bank of aligned-spin templates."""
 
-from dataclasses import dataclass, fields, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from hashlib import blake2b
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 HEAVIEST_NEUTRON_STAR = 3.0
 """Solar masses. A binary with no heavier component is taken for two neutron stars."""
+
+_BASIC_COLUMNS = "mass1", "mass2", "spin1z", "spin2z", "f_lower", "approximant"
+_TESTS_OF_GR = [f"dchi{n}" for n in (*range(8), "5l", "6l")] + [f"dalpha{n}" for n in range(1, 6)]
+_OF_EACH_BODY = "lambda", "dquad_mon", "lambda_octu", "quadfmode", "octufmode"
+
+EXTRA_COLUMNS: dict[str, float] = {
+    **{f"{name}{body}": 0.0 for name in _OF_EACH_BODY for body in "12"},
+    **dict.fromkeys(("eccentricity", "mean_per_ano", "long_asc_nodes", "inclination", "coa_phase"), 0.0),
+    **dict.fromkeys(("f_ref", "f_final", *_TESTS_OF_GR, "dbeta1", "dbeta2", "dbeta3"), 0.0),
+    **{f"{kind}_order": -1 for kind in ("phase", "spin", "tidal", "amplitude", "eccentricity")},
+    **dict.fromkeys(("frame_axis", "modes_choice", "side_bands"), 0),
+}
+"""PyCBC's other numeric parameters of a waveform, with their defaults. Those whose default is an `int` are whole."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +38,7 @@ class Bank:
     f_lower: NDArray[np.float64]
     approximant: NDArray[np.str_]
     prior_weight: NDArray[np.float64] | None = None  # on any scale
+    extras: dict[str, NDArray[np.float64]] = field(default_factory=dict)  # some of EXTRA_COLUMNS
 
     @classmethod
     def of(
@@ -35,25 +50,40 @@ class Bank:
         f_lower: ArrayLike = 0.0,
         approximant: ArrayLike = "",
         prior_weight: ArrayLike | None = None,
+        **extras: ArrayLike,
     ) -> Self:
         """Make a bank from columns, repeating any that is given as a single value."""
         numbers = [np.asarray(column, dtype=float) for column in (mass1, mass2, spin1z, spin2z, f_lower)]
         columns = np.broadcast_arrays(*numbers, np.asarray(approximant, dtype=str))
         weights = None if prior_weight is None else np.array(prior_weight, float, ndmin=1)
-        return replace(cls(*(np.array(column, ndmin=1) for column in columns)), prior_weight=weights)
+        arrays: dict[str, Any] = {
+            name: np.array(one, ndmin=1) for name, one in zip(_BASIC_COLUMNS, columns, strict=True)
+        }
+        bank = cls(**arrays)
+        given = {name: np.full(len(bank), extras[name], float) for name in sorted(extras)}
+        unusual = {name: column for name, column in given.items() if np.any(column != EXTRA_COLUMNS[name])}
+        return replace(bank, prior_weight=weights, extras=unusual)
 
     def __len__(self) -> int:
         return len(self.mass1)
 
     def __getitem__(self, rows: int | slice | NDArray) -> Self:
-        return type(self)(*(np.atleast_1d(column[rows]) for column in self.stored_columns().values()))
+        picked = {name: np.atleast_1d(column[rows]) for name, column in self.stored_columns().items()}
+        extras = {name: picked.pop(name) for name in self.extras}
+        return type(self)(**picked, extras=extras)
 
     def columns(self) -> dict[str, NDArray]:
-        """Those that make the waveforms."""
-        return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "prior_weight"}
+        """Those that make the waveforms, under PyCBC's names."""
+        return {name: getattr(self, name) for name in _BASIC_COLUMNS} | self.extras
 
     def stored_columns(self) -> dict[str, NDArray]:
         return self.columns() | ({} if self.prior_weight is None else {"prior_weight": self.prior_weight})
+
+    @property
+    def template_hash(self) -> NDArray[np.int64]:
+        """As PyCBC makes it from the masses and spins. Any extra columns count too, so that no two clash."""
+        rows = np.stack([self.mass1, self.mass2, self.spin1z, self.spin2z, *self.extras.values()], axis=1)
+        return np.frombuffer(b"".join(blake2b(row.tobytes(), digest_size=8).digest() for row in rows), np.int64)
 
     @property
     def chirp_mass(self) -> NDArray[np.float64]:

@@ -11,7 +11,7 @@ import lalsimulation
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.bank.templates import Bank
+from rpstream.bank.templates import EXTRA_COLUMNS, Bank
 from rpstream.errors import InputError
 
 Waveform = Callable[[NDArray[np.float64]], NDArray[np.complex128]]
@@ -20,22 +20,59 @@ Waveform = Callable[[NDArray[np.float64]], NDArray[np.complex128]]
 LONGEST_TEMPLATE = 2048.0
 """Seconds. The lightest neutron-star binaries last this long from 10 Hz."""
 
-_SAME_PHASE = {"SPAtmplt": "TaylorF2"}
+_SAME_PHASE = {"SPAtmplt": "TaylorF2", "SpinTaylorF2_SWAPPER": "TaylorF2"}  # with aligned spins
 _SUBSTITUTES = {"SEOBNRv4_ROM": "IMRPhenomD", "SEOBNRv5_ROM": "IMRPhenomXAS", "SEOBNRv2_ROM": "IMRPhenomD"}
+_REFUSED = {
+    "PreTaylorF2": "it ends before the merger; use --approximant TaylorF2 with --early-warning",
+    "multiband": "it only wraps another waveform; give that one as --approximant",
+    "ExternalPython": "it needs code of your own",
+    "TaylorF2NL": "its parameters f0, amplitude and n are not read",
+    "IMRPhenomA": "its merger is not at time zero; use --approximant IMRPhenomD",
+    "SpinTaylorT4Fourier": "LAL can crash on it; use --approximant TaylorF2",
+    "SpinTaylorT5Fourier": "LAL can crash on it; use --approximant TaylorF2",
+    "EccentricFD": "it has several harmonics; use --approximant TaylorF2Ecc",
+}
+_LAL_OPTIONS = {
+    "lambda1": "TidalLambda1",
+    "lambda2": "TidalLambda2",
+    "phase_order": "PNPhaseOrder",
+    "spin_order": "PNSpinOrder",
+    "tidal_order": "PNTidalOrder",
+}
+_DIRECT_COLUMNS = {*_LAL_OPTIONS, "f_ref", "f_final", "coa_phase", "inclination"}
+_MOST_KNOTS = 4000
 
 
 def waveforms(bank: Bank) -> Iterator[Waveform]:
     """The waveform of each template of a resolved bank."""
-    for *parameters, name in zip(*(column.tolist() for column in bank.columns().values()), strict=True):
-        name = _SAME_PHASE.get(name, name)
-        yield (_direct if _has_direct_form(name) else _from_full_length)(name, *parameters)
+    for mass1, mass2, spin1z, spin2z, f_lower, name, *values in zip(
+        *(column.tolist() for column in bank.columns().values()), strict=True
+    ):
+        given = zip(bank.extras, values, strict=True)
+        extras = {key: type(EXTRA_COLUMNS[key])(value) for key, value in given if value != EXTRA_COLUMNS[key]}
+        name = _model(name)
+        make = _direct if extras.keys() <= _DIRECT_COLUMNS and _has_direct_form(name) else _from_full_length
+        yield make(name, mass1, mass2, spin1z, spin2z, f_lower, extras)
+
+
+def quick_stand_ins(bank: Bank) -> Bank:
+    """Templates of the same masses and spins, which are quick to make from any frequency."""
+    is_quick = np.isin(bank.approximant, ["TaylorF2", "SPAtmplt", "IMRPhenomD", "IMRPhenomXAS"])
+    return replace(bank, approximant=np.where(is_quick, bank.approximant, ""), extras={}).resolved(0)
 
 
 def final_frequencies(bank: Bank) -> NDArray[np.float64]:
-    """Where each template ends: TaylorF2 at the last stable orbit, the others well past the ringdown."""
-    mass = (bank.mass1 + bank.mass2) * lal.MTSUN_SI
-    inspiral_only = np.char.startswith(bank.approximant, "Taylor") | (bank.approximant == "SPAtmplt")
-    return np.where(inspiral_only, 6**-1.5 / np.pi, 0.2) / mass
+    """Where each template ends: an inspiral at the last stable orbit or at contact, the others past the ringdown."""
+    mass, inspiral_only = (bank.mass1 + bank.mass2) * lal.MTSUN_SI, np.char.find(bank.approximant, "Taylor") >= 0
+    inspiral_only |= bank.approximant == "SPAtmplt"
+    ends, none = np.where(inspiral_only, 6**-1.5 / np.pi, 0.2) / mass, np.zeros(len(bank))
+    if not bank.extras:
+        return ends
+    first, second, given = (bank.extras.get(name, none) for name in ("lambda1", "lambda2", "f_final"))
+    for row in np.flatnonzero(inspiral_only & (first + second > 0) & (bank.extras.get("tidal_order", -1) != 0)):
+        contact = lalsimulation.SimInspiralContactFrequency(bank.mass1[row], first[row], bank.mass2[row], second[row])
+        ends[row] = min(ends[row], contact)
+    return np.where(given > 0, np.minimum(given, 0.2 / mass), ends)
 
 
 def chirp_times(bank: Bank) -> NDArray[np.float64]:
@@ -60,23 +97,6 @@ def starting_frequencies(bank: Bank, f_low: float, longest: float) -> NDArray[np
     return f_low + np.ceil(4 * (frequency - f_low)) / 4
 
 
-def require_waveforms(bank: Bank, origin: str) -> None:
-    """Refuse a resolved bank with a template that cannot be made, naming its row."""
-    for name, row in zip(*np.unique(bank.approximant, return_index=True), strict=True):
-        try:
-            next(waveforms(bank[row]))(bank.f_lower[row] * np.array([1, 1.01]))
-        except InputError as error:
-            raise InputError(f"{origin}: row {row}: approximant {str(name)!r}: {error}") from None
-    checks = {
-        "ends below its starting frequency; lower --f-low": final_frequencies(bank) < 1.1 * bank.f_lower,
-        f"lasts over {LONGEST_TEMPLATE:g} s; raise --f-low": chirp_times(bank) > LONGEST_TEMPLATE,
-    }
-    for cause, failed in checks.items():
-        for row in np.flatnonzero(failed)[:1]:
-            masses = f"{bank.mass1[row]:g} + {bank.mass2[row]:g}"
-            raise InputError(f"{origin}: row {row}: the {masses} template from {bank.f_lower[row]:g} Hz {cause}")
-
-
 @contextmanager
 def quiet_lal() -> Iterator[None]:
     """LAL prints its errors as well as raising them."""
@@ -89,18 +109,34 @@ def quiet_lal() -> Iterator[None]:
 
 
 @cache
+def _model(name: str) -> str:
+    """PyCBC's _INTERP forms are the same waveforms, made faster."""
+    name = name.removesuffix("_INTERP")
+    if name in _REFUSED:
+        raise InputError(_REFUSED[name])
+    return _SAME_PHASE.get(name, name)
+
+
+@cache
 def _has_direct_form(name: str) -> bool:
+    if "NSBH" in name or ("PhenomX" in name and "NRTidal" in name):  # Their time depends on the frequencies asked for.
+        return False
     try:
-        _direct(name, 2.0, 1.5, 0.0, 0.0, 30.0)(np.array([30.0, 40.0]))
+        _direct(name, 2.0, 1.5, 0.0, 0.0, 30.0, {})(np.array([30.0, 40.0]))
     except InputError:
         return False
     return True
 
 
-def _direct(name: str, mass1: float, mass2: float, spin1z: float, spin2z: float, f_lower: float) -> Waveform:
+def _direct(
+    name: str, mass1: float, mass2: float, spin1z: float, spin2z: float, f_lower: float, extras: dict[str, float]
+) -> Waveform:
     # As in PyCBC, the phase refers to f_lower, except that TaylorF2's refers to the merger.
-    f_reference = 0.0 if name.startswith("Taylor") else f_lower
-    source = (0.0, mass1 * lal.MSUN_SI, mass2 * lal.MSUN_SI, 0.0, 0.0, spin1z, 0.0, 0.0, spin2z)
+    f_reference = extras.get("f_ref", 0.0 if name.startswith("Taylor") else f_lower)
+    source = (extras.get("coa_phase", 0.0), mass1 * lal.MSUN_SI, mass2 * lal.MSUN_SI, 0, 0, spin1z, 0, 0, spin2z)
+    options = lal.CreateDict() if extras else None
+    for column in extras.keys() & _LAL_OPTIONS:
+        getattr(lalsimulation, f"SimInspiralWaveformParamsInsert{_LAL_OPTIONS[column]}")(options, extras[column])
 
     def evaluate(frequencies: NDArray[np.float64]) -> NDArray[np.complex128]:
         points = lal.CreateREAL8Vector(len(frequencies))
@@ -109,16 +145,18 @@ def _direct(name: str, mass1: float, mass2: float, spin1z: float, spin2z: float,
             with quiet_lal():
                 approximant = lalsimulation.SimInspiralGetApproximantFromString(name)
                 plus, _ = lalsimulation.SimInspiralChooseFDWaveformSequence(
-                    *source, f_reference, 1e6 * lal.PC_SI, 0.0, None, approximant, points
+                    *source, f_reference, 1e6 * lal.PC_SI, extras.get("inclination", 0.0), options, approximant, points
                 )
         except RuntimeError as error:
-            raise InputError(f"LAL cannot make {name} for masses {mass1:g} and {mass2:g}: {error}") from None
+            raise _failure(name, mass1, mass2, extras, error) from None
         return plus.data.data
 
     return evaluate
 
 
-def _from_full_length(name: str, mass1: float, mass2: float, spin1z: float, spin2z: float, f_lower: float) -> Waveform:
+def _from_full_length(
+    name: str, mass1: float, mass2: float, spin1z: float, spin2z: float, f_lower: float, extras: dict[str, float]
+) -> Waveform:
     """Make the whole waveform with PyCBC, and interpolate its amplitude and phase."""
     from pycbc.waveform import fd_approximants, get_fd_waveform  # Takes seconds, and few banks need it.
     from scipy.interpolate import CubicSpline
@@ -127,17 +165,28 @@ def _from_full_length(name: str, mass1: float, mass2: float, spin1z: float, spin
         near = difflib.get_close_matches(name, fd_approximants(), n=1, cutoff=0.4) or ["IMRPhenomD"]
         raise InputError(f"not a PyCBC frequency-domain waveform; try --approximant {near[0]}")
     duration = 2 ** np.ceil(np.log2(3 * chirp_times(Bank.of(mass1, mass2, f_lower=f_lower))[0] + 4))
-    source = {"mass1": mass1, "mass2": mass2, "spin1z": spin1z, "spin2z": spin2z}
+    source = {"mass1": mass1, "mass2": mass2, "spin1z": spin1z, "spin2z": spin2z, **extras}
     try:
         with quiet_lal():
             plus, _ = get_fd_waveform(approximant=name, f_lower=f_lower, delta_f=1 / duration, **source)
-    except (RuntimeError, ValueError) as error:
+    except Exception as error:  # Plug-ins may raise anything.
         if substitute := next((new for old, new in _SUBSTITUTES.items() if name.startswith(old)), None):
             cause = "its data file is not in LAL_DATA_PATH, and is not on PyPI"
             raise InputError(f"{cause}; use --approximant {substitute}") from None
-        raise InputError(f"LAL cannot make {name} for masses {mass1:g} and {mass2:g}: {error}") from None
-    grid = np.arange(len(plus)) / duration
-    kept = (grid >= f_lower) & (grid <= 1024) & (plus.numpy() != 0)
-    grid, values = grid[kept], plus.numpy()[kept] * np.exp(-2j * np.pi * grid[kept] * float(plus.epoch))
-    phase = CubicSpline(grid, np.unwrap(np.angle(values)))
-    return lambda wanted: np.interp(wanted, grid, np.abs(values), right=0) * np.exp(1j * phase(wanted))
+        raise _failure(name, mass1, mass2, extras, error) from None
+    grid, values = np.arange(len(plus)) * float(plus.delta_f), plus.numpy()
+    kept = (grid >= f_lower) & (grid <= 1024) & (values != 0)
+    if kept.sum() < 4 or not np.isfinite(values[kept]).all():
+        raise _failure(name, mass1, mass2, extras, ValueError("it is zero or not finite within the band"))
+    grid, values = grid[kept], values[kept]
+    knots = np.unique(np.searchsorted(grid, np.geomspace(grid[0], grid[-1], _MOST_KNOTS)).clip(max=len(grid) - 1))
+    phase = CubicSpline(grid[knots], np.unwrap(np.angle(values))[knots])
+    # The last bin stands for the half step beyond it too.
+    ends, sizes = np.append(grid, grid[-1] + plus.delta_f), np.append(np.abs(values), abs(values[-1]))
+    return lambda wanted: np.interp(wanted, ends, sizes, right=0) * np.exp(1j * phase(wanted))
+
+
+def _failure(name: str, mass1: float, mass2: float, extras: dict[str, float], error: Exception) -> InputError:
+    others = "".join(f", {column} = {value:g}" for column, value in extras.items())
+    cause = " ".join(str(error).split())[:200]
+    return InputError(f"LAL cannot make {name} for masses {mass1:g} and {mass2:g}{others}: {cause}")

@@ -23,6 +23,7 @@ COMMANDS = (
     "alert",
     "lane",
     "report",
+    "export",
     "study",
     "keys",
     "rewind",

@@ -79,12 +79,15 @@ class ChosenStrain:
             archives = _simulated(simulate, noise, ifos or ["H1"], seed, first)
         else:
             from rpstream.io.strain import open_strain
+            from rpstream.io.strain.scale import restore_scale
 
             if fetch:
                 from rpstream.io.strain.open_data import fetch_open_data
 
                 strain = [str(path) for path in fetch_open_data(fetch, ifos, first, last)]
-            archives = list(open_strain(strain, channel, preferred_channels))
+            for archive in (opened := open_strain(strain, channel, preferred_channels)):
+                restore_scale(archive)
+            archives = list(opened)
         return cls(archives, _samples(first), _samples(last), noise, inject, injections)
 
     def signals(self, f_low: float) -> list["Chirp | Merger"]:

@@ -26,6 +26,7 @@ class Strain(Buffer):
     arrived: float | None = None  # Unix time, for data that come in real time
     backlog: bool = False  # needed as history, but not to be searched
     frames_ignored: int = 0  # so far, for being old, repeated or misdated
+    hole: str = ""  # If the samples only fill a hole, its cause.
 
 
 @dataclass(frozen=True, kw_only=True)

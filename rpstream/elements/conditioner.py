@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from rpstream.elements.buffers import DELAY, Conditioned, Coverage, Due, Gap, Strain, Veto
 from rpstream.noise.conditioning import RATE, Conditioning
+from rpstream.noise.soft_gate import SoftGate
 from rpstream.noise.spans import Span, complement, extend
-from rpstream.noise.timeline import Timeline, classify
+from rpstream.noise.timeline import CONSTANT, Timeline, classify
 from rpstream.ranking.triggers import FLAG_MEMORY
 from rpstream.stream.element import Buffer, Element
 
@@ -24,6 +25,7 @@ class Conditioner(Element):
     _latest: Strain | None = field(default=None, init=False, repr=False)
     _reported: int | None = field(default=None, init=False)
     _vetoes: list[Span] = field(default_factory=list, init=False)
+    _soft_gate: SoftGate = field(default_factory=SoftGate, init=False)
 
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
         if isinstance(buffer, Veto):
@@ -45,11 +47,16 @@ class Conditioner(Element):
         if not self._conditioning or self._conditioning.input_rate != buffer.rate:
             self._conditioning = Conditioning(buffer.rate, self.f_low)
         self._latest = buffer
+        if buffer.hole:
+            yield from self._add_strain(buffer.samples, self._conditioning, buffer.hole)
+            return
         for span, strain in classify(buffer.samples, buffer.start, buffer.rate):
-            if span.label:
-                yield from self._add_gap(span.stop, span.label)
+            if self._soft_gate.is_abrupt_end(span, strain):
+                self._timeline.add_gap(span.start, CONSTANT)
+            if self._soft_gate.can_pass(span, strain):
+                yield from self._add_strain(strain, self._conditioning, span.label)
             else:
-                yield from self._add_strain(strain, self._conditioning)
+                yield from self._add_gap(span.stop, span.label)
 
     def finish(self) -> Iterator[Buffer]:
         """Pad with a gap, so that the last of the data are searched."""
@@ -60,11 +67,11 @@ class Conditioner(Element):
                     buffer = replace(buffer, stop=end, last=True)
                 yield buffer
 
-    def _add_strain(self, strain: NDArray[np.float64], conditioning: Conditioning) -> Iterator[Buffer]:
+    def _add_strain(self, strain: NDArray[np.float64], conditioning: Conditioning, hole: str = "") -> Iterator[Buffer]:
         while len(strain):
             room = self.stride - self._timeline.stop % self.stride
             piece, strain = np.split(strain, [room * conditioning.input_rate // RATE])
-            self._timeline.add_strain(piece, conditioning)
+            self._timeline.add_strain(piece, conditioning, hole)
             yield from self._close_stride()
 
     def _add_gap(self, stop: int, reason: str) -> Iterator[Buffer]:

@@ -102,7 +102,7 @@ class Factors:
         bank = self.bank
         columns = bank.mass1, bank.mass2, bank.spin1z, bank.spin2z, bank.f_lower, [self.recipe.f_high]
         weights = np.empty(0) if bank.prior_weight is None else bank.prior_weight
-        return hashlib.sha256(np.concatenate([*columns, weights]).tobytes()).hexdigest()
+        return hashlib.sha256(np.concatenate([*columns, weights, *bank.extras.values()]).tobytes()).hexdigest()
 
     @cached_property
     def prior(self) -> NDArray[np.float64]:

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +10,7 @@ from scipy import fft
 
 from rpstream.factors.model import Factors
 from rpstream.injections.signals import Chirp, Merger
-from rpstream.messages import Candidate, Event, Injection, Message, Sensitivity, merger_ns, timed
+from rpstream.messages import Injection, Message, Sensitivity, merger_ns, timed
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.psd import Psd
 from rpstream.times import NS_PER_SECOND
@@ -33,6 +34,13 @@ def sensitive_distance(distances: ArrayLike, found: ArrayLike) -> float | None:
     return float(np.cbrt(efficiency @ np.diff(edges**3)))
 
 
+class _Find(NamedTuple):
+    snr: float
+    time_ns: int
+    window_ns: int
+    far: float | None
+
+
 class FoundMissed:
     """Watches a replay's messages. An injection is found by a message of type `finder` near its time."""
 
@@ -42,7 +50,7 @@ class FoundMissed:
         self._factors, self._finder = factors, finder
         self._psds: dict[str, tuple[Psd, float]] = {}
         self._optimal: list[dict[str, float]] = [{} for _ in signals]  # SNR², in the detectors that searched it
-        self._best: list[Event | Candidate | None] = [None] * len(signals)
+        self._finds: list[_Find] = []
 
     def add(self, message: Message) -> None:
         if message["type"] == "psd":
@@ -54,14 +62,16 @@ class FoundMissed:
                     self._optimal[number][message["ifo"]] = self._snr_squared(self._signals[number], message["ifo"])
         elif (message["type"] == "event" or message["type"] == "candidate") and message["type"] == self._finder:
             time_ns, window_ns = merger_ns(message), round((_WINDOW + message["lead"] / 10) * NS_PER_SECOND)
-            for number in self._between(time_ns - window_ns, time_ns + window_ns):
-                if (best := self._best[number]) is None or message["snr"] > best["snr"]:
-                    self._best[number] = message
+            if self._between(time_ns - window_ns, time_ns + window_ns):
+                far = message["far"] if message["type"] == "candidate" else None
+                self._finds.append(_Find(message["snr"], time_ns, window_ns, far))
 
     def results(self) -> Iterator[Injection | Sensitivity]:
         """A message for each injection, and then one that sums them up."""
         counted: list[Injection] = []
-        for signal, optimal, best in zip(self._signals, self._optimal, self._best, strict=True):
+        loudest = {self._source_of(find): find for find in sorted(self._finds, key=lambda find: find.snr)}
+        for number, (signal, optimal) in enumerate(zip(self._signals, self._optimal, strict=True)):
+            best = loudest.get(number)
             message: Injection = {
                 "type": "injection",
                 **timed(signal.time_ns),
@@ -71,8 +81,8 @@ class FoundMissed:
                 "optimal_snr": sum(optimal.values()) ** 0.5 if optimal else None,
                 "found": bool(best),
                 "searched": bool(optimal or best),
-                "recovered_snr": best["snr"] if best else None,
-                "far": best["far"] if best and best["type"] == "candidate" else None,
+                "recovered_snr": best.snr if best else None,
+                "far": best.far if best else None,
             }
             counted += [message] if message["searched"] else []
             yield message
@@ -86,6 +96,15 @@ class FoundMissed:
                 "not_searched": len(self._signals) - len(counted),
                 "sensitive_distance": sensitive_distance(*placed.T),
             }
+
+    def _source_of(self, find: _Find) -> int:
+        """The one injection that explains it best, by time and by SNR."""
+
+        def misfit(number: int) -> float:
+            late = 8 * (find.time_ns - self._times[number]) / find.window_ns
+            return late**2 + ((find.snr - sum(self._optimal[number].values()) ** 0.5) / (1 + find.snr / 5)) ** 2
+
+        return min(self._between(find.time_ns - find.window_ns, find.time_ns + find.window_ns), key=misfit)
 
     def _between(self, start_ns: int, stop_ns: int) -> range:
         return range(bisect_left(self._times, start_ns), bisect_left(self._times, stop_ns))

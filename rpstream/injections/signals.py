@@ -1,28 +1,19 @@
 """The strain of a simulated merger in a detector."""
 
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Protocol
 
-import lal
-import lalsimulation
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from rpstream.bank.checks import require_waveforms
 from rpstream.bank.templates import Bank
-from rpstream.bank.waveforms import (
-    LONGEST_TEMPLATE,
-    chirp_times,
-    final_frequencies,
-    quiet_lal,
-    require_waveforms,
-    waveforms,
-)
+from rpstream.bank.waveforms import LONGEST_TEMPLATE, chirp_times, final_frequencies, waveforms
 from rpstream.errors import InputError
 from rpstream.noise.conditioning import HIGHEST_FREQUENCY
 from rpstream.noise.psd import Psd
-from rpstream.sites import site
 from rpstream.times import NS_PER_SECOND
 
 SPINS = ("spin1x", "spin1y", "spin1z", "spin2x", "spin2y", "spin2z")
@@ -97,18 +88,17 @@ class Merger:
     lambda1: float = 0.0
     lambda2: float = 0.0
     f_lower: float = 20.0
-    f_ref: float = 0.0  # Zero means f_lower.
+    f_ref: float = 0.0
     approximant: str = "IMRPhenomD"
     origin: str = "the injection"
+    others: Mapping[str, object] = field(default_factory=dict)  # any more of PyCBC's parameters
 
     def __post_init__(self) -> None:
         if self._chirp_time > 4 * LONGEST_TEMPLATE:
             raise InputError(f"{self.origin}: f_lower: from {self.f_lower:g} Hz it would last for hours")
-        try:
-            with quiet_lal():
-                lalsimulation.SimInspiralGetApproximantFromString(self.approximant)
-        except RuntimeError:
-            raise InputError(f"{self.origin}: approximant: LAL has no waveform {self.approximant!r}") from None
+        from rpstream.injections.from_pycbc import require_model  # PyCBC takes seconds to import.
+
+        require_model(self._parameters, self.origin)
 
     @property
     def span(self) -> tuple[int, int]:
@@ -116,17 +106,13 @@ class Merger:
         return second - int(1.3 * self._chirp_time) - 3, second + 3
 
     def strain(self, ifo: str, rate: int) -> NDArray[np.float64]:
-        """The detector is held where it is at the merger."""
-        (first, last), (plus, cross), detector = self.span, self._polarizations(), site(ifo)
-        time = lal.LIGOTimeGPS(*divmod(self.time_ns, NS_PER_SECOND))
-        sidereal = lal.GreenwichMeanSiderealTime(time)
-        f_plus, f_cross = lal.ComputeDetAMResponse(detector.response, self.ra, self.dec, self.polarization, sidereal)
-        delay = lal.TimeDelayFromEarthCenter(detector.location, self.ra, self.dec, time)
-        begins = float(time - first) + delay + float(plus.epoch)
-        made_rate = round(1 / plus.deltaT)
+        """What PyCBC injects, moved onto the strain's samples."""
+        from rpstream.injections.from_pycbc import projected
+
+        first, last = self.span
+        made, begins, made_rate = projected(self._parameters, self.time_ns, self.span, ifo, rate, self.origin)
         early = max(0, round(-begins * made_rate))
-        made = (f_plus * plus.data.data + f_cross * cross.data.data)[early:]
-        begins += early / made_rate
+        made, begins = made[early:], begins + early / made_rate
         made *= np.sin(np.pi / 2 * np.clip(begins + np.arange(len(made)) / made_rate, 0, 1)) ** 2
         spectrum = fft.rfft(made, (last - first) * made_rate)
         spectrum *= np.exp(-2j * np.pi * begins * np.arange(len(spectrum)) / (last - first))
@@ -136,19 +122,9 @@ class Merger:
     def _chirp_time(self) -> float:
         return float(chirp_times(Bank.of(self.mass1, self.mass2, f_lower=self.f_lower))[0])
 
-    def _polarizations(self) -> tuple[lal.REAL8TimeSeries, lal.REAL8TimeSeries]:
-        options = lal.CreateDict()
-        lalsimulation.SimInspiralWaveformParamsInsertTidalLambda1(options, self.lambda1)
-        lalsimulation.SimInspiralWaveformParamsInsertTidalLambda2(options, self.lambda2)
-        source = (self.mass1 * lal.MSUN_SI, self.mass2 * lal.MSUN_SI, *self.spins, self.distance * 1e6 * lal.PC_SI)
-        orbit = (self.inclination, self.coa_phase, 0.0, 0.0, 0.0)
-        with quiet_lal():
-            model = lalsimulation.SimInspiralGetApproximantFromString(self.approximant)
-            with suppress(RuntimeError):  # Most names end in no post-Newtonian order.
-                order = lalsimulation.SimInspiralGetPNOrderFromString(self.approximant)
-                lalsimulation.SimInspiralWaveformParamsInsertPNPhaseOrder(options, order)
-            for rate in (4096, 16384):  # Some models refuse a rate that cannot hold their ringdown.
-                with suppress(RuntimeError):
-                    band = (1 / rate, self.f_lower, self.f_ref or self.f_lower)
-                    return lalsimulation.SimInspiralTD(*source, *orbit, *band, options, model)
-        raise InputError(f"{self.origin}: approximant: LAL cannot make {self.approximant} with these masses and spins")
+    @property
+    def _parameters(self) -> dict[str, object]:
+        own = {
+            name: value for name, value in vars(self).items() if name not in ("time_ns", "spins", "origin", "others")
+        }
+        return {**self.others, **own, **dict(zip(SPINS, self.spins, strict=True))}

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 import h5py
 
@@ -12,7 +13,7 @@ from rpstream.io.text import one_line
 
 
 @contextmanager
-def open_hdf(path: Path) -> Iterator[h5py.File]:
+def open_hdf(path: Path | BinaryIO) -> Iterator[h5py.File]:
     """Open for reading. Errors within the block count as damage too, since h5py reads lazily."""
     try:
         with h5py.File(path, "r") as file:

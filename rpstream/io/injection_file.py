@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from rpstream.bank.templates import EXTRA_COLUMNS
 from rpstream.errors import InputError
 from rpstream.injections.signals import SPINS, Merger
 from rpstream.io.hdf import as_text, open_hdf
@@ -32,6 +34,8 @@ _OPTIONAL_RANGES = {
     **dict.fromkeys(SPINS, (-1, 1)),
 }
 _COLUMNS = (*_RANGES, *_OPTIONAL_RANGES, "approximant", *_ALIASES.values())
+_XML_COLUMNS = (*_COLUMNS, "f_final", "numrel_data", "taper")
+_HDF_ATTRIBUTES = (*_XML_COLUMNS, *EXTRA_COLUMNS, "mode_array", "detector_projection_method")
 
 
 def read_injections(path: Path, f_low: float) -> list[Merger]:
@@ -47,11 +51,11 @@ def read_injections(path: Path, f_low: float) -> list[Merger]:
 
 
 def _xml_rows(path: Path) -> Iterator[dict[str, Any]]:
-    tables = load_document(path, _COLUMNS).getElementsByTagName("Table")
+    tables = load_document(path, _XML_COLUMNS).getElementsByTagName("Table")
     if not (wanted := [table for table in tables if table.Name == "sim_inspiral"]):
         present = ", ".join(table.Name for table in tables) or "none"
         raise InputError(f"{path}: there is no sim_inspiral table (this file has: {present})")
-    return ({name: getattr(row, name, None) for name in _COLUMNS} for table in wanted for row in table)
+    return ({name: getattr(row, name, None) for name in _XML_COLUMNS} for table in wanted for row in table)
 
 
 def _hdf_rows(path: Path) -> Iterator[dict[str, Any]]:
@@ -59,17 +63,21 @@ def _hdf_rows(path: Path) -> Iterator[dict[str, Any]]:
     with open_hdf(path) as file:
         if (kind := as_text(file.attrs.get("injtype", "cbc"))) != "cbc":
             raise InputError(f"{path}: injtype: only cbc injections can be made, not {kind}")
-        shared = {name: file.attrs[name] for name in _COLUMNS if name in file.attrs}
-        columns = {name: np.ravel(file[name]) for name in _COLUMNS if isinstance(file.get(name), h5py.Dataset)}
-    lengths = {name: len(column) for name, column in columns.items()}
+        static = map(as_text, np.ravel(file.attrs.get("static_args", [])))
+        shared = {name: file.attrs[name] for name in (*_HDF_ATTRIBUTES, *static) if name in file.attrs}
+        columns = {as_text(name): np.atleast_1d(one[()]) for name, one in file.items() if isinstance(one, h5py.Dataset)}
+    lengths = {name: len(column) for name, column in columns.items() if name in _HDF_ATTRIBUTES}
     if len(set(lengths.values())) > 1:
         raise InputError(f"{path}: its columns differ in length: {lengths}")
     count = max(lengths.values(), default=1)
+    columns = {name: column for name, column in columns.items() if len(column) == count}
     return (shared | {name: column[row] for name, column in columns.items()} for row in range(count))
 
 
 def _merger(row: dict[str, Any], f_low: float, origin: str) -> Merger:
     row = {name: value for name, value in row.items() if value is not None}
+    if "tc" in row:  # The nanoseconds belong to geocent_end_time alone.
+        row.pop("geocent_end_time_ns", None)
     row = {name: row[alias] for name, alias in _ALIASES.items() if alias in row} | row
     for name in (*_RANGES, "approximant"):
         if name not in row:
@@ -86,4 +94,15 @@ def _merger(row: dict[str, Any], f_low: float, origin: str) -> Merger:
     time_ns = int(seconds) * NS_PER_SECOND + round(fraction * 1e9 + numbers.pop("geocent_end_time_ns"))
     spins = tuple(numbers.pop(name) for name in SPINS)
     numbers["f_lower"] = numbers["f_lower"] or f_low
-    return Merger(time_ns=time_ns, approximant=as_text(row["approximant"]), spins=spins, origin=origin, **numbers)
+    others = {name: _parameter(name, value, origin) for name, value in row.items() if name not in _COLUMNS}
+    model = as_text(row["approximant"])
+    return Merger(time_ns=time_ns, approximant=model, spins=spins, origin=origin, others=others, **numbers)
+
+
+def _parameter(name: str, value: Any, origin: str) -> object:
+    if name not in EXTRA_COLUMNS:
+        return as_text(value) if isinstance(value, bytes) else value.tolist() if hasattr(value, "tolist") else value
+    with suppress(TypeError, ValueError):
+        if math.isfinite(number := float(value)) and (name != "eccentricity" or 0 <= number < 1):
+            return type(EXTRA_COLUMNS[name])(number)
+    raise InputError(f"{origin}: {name}: {value!s:.40} is not a number in its range")

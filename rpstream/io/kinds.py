@@ -19,6 +19,8 @@ class Kind(StrEnum):
     GWF = "a GWF frame file"
     XML = "an XML file"
     TEXT = "a text file"
+    NUMPY = "a NumPy file"
+    WAV = "a WAV file, which keeps neither GPS times nor the scale of strain"
 
 
 def kind_of(path: Path) -> Kind:
@@ -29,8 +31,10 @@ def kind_of(path: Path) -> Kind:
         if not (stat.S_ISREG(mode) or stat.S_ISDIR(mode)):
             raise InputError(f"{path}: cannot read: it is a pipe or a device, not a regular file")
         with path.open("rb") as file:
-            if file.read(len(GWF_MAGIC)) == GWF_MAGIC:
-                return Kind.GWF
+            start = file.read(8)
+        for magic, kind in {GWF_MAGIC: Kind.GWF, b"\x93NUMPY": Kind.NUMPY, b"RIFF": Kind.WAV}.items():
+            if start.startswith(magic):
+                return kind
         if h5py.is_hdf5(path):
             return Kind.HDF5
     with open_text(path) as text:

@@ -15,7 +15,7 @@ SNR_RATE = 1024
 
 # These repeat constants of the C loops, which explain them.
 TAPS, PHASES, PEAK_WINDOW = 32, 32, 32
-SCREEN_LOSS, LEAST_SHARE, PEAK_COST = 0.015, 0.75, 80
+SCREEN_LOSS, LEAST_SHARE, PEAK_COST = 0.05, 0.75, 80
 CHISQ_LAGS = 2 * np.arange(1, 24)
 CHISQ_DOF = 4 * len(CHISQ_LAGS)
 MARGIN = int(CHISQ_LAGS[-1]) + TAPS // 2 + 2
@@ -63,11 +63,12 @@ def screen_ranks(coefficients: NDArray) -> NDArray[np.int32]:
 def screen_levels(coherence: NDArray[np.float32], threshold: float) -> NDArray[np.float32]:
     """What a sample near a peak at `threshold` exceeds, on the half-rate grid and on the full one.
 
-    Off the peak the SNR falls to |R| times the peak, and noise of variance 1 - |R|² joins it. Leaving
-    rows out of the screen acts in the same way.
+    Off the peak the SNR falls to |R| times the peak, and noise of variance 1 - |R|² joins it. The rows
+    that the screen leaves out take their share of both the peak and the variance.
     """
-    near = np.stack([coherence * np.sqrt(1 - SCREEN_LOSS), coherence**0.25], axis=1)
-    return np.maximum(near * threshold - 1.2 * np.sqrt(1 - near**2), 0).astype(np.float32)
+    kept = np.array([1 - SCREEN_LOSS, 1])
+    near = np.stack([coherence, coherence**0.25], axis=1) * kept
+    return np.maximum(near * threshold - 1.2 * np.sqrt(kept - near**2), 0).astype(np.float32)
 
 
 @lru_cache(4096)

@@ -1,8 +1,10 @@
 """Compare the present noise with the PSD that the filter in use was made for."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from rpstream.noise.estimation import FREQUENCIES
 from rpstream.noise.psd import Psd
@@ -16,6 +18,7 @@ FEWEST_SEGMENTS = 5
 
 _FADED = 0.5  # Whitened data with less variance than this are fading out, or need a new filter.
 _SIGNIFICANCE = 3.0
+_CHIRP = 9.0  # times its usual power, which noise gives one bin in 8,000
 _BINS_PER_DEGREE_OF_FREEDOM = 2.1  # Hann windows correlate neighbouring bins, and overlapping segments.
 
 
@@ -37,6 +40,8 @@ class DriftMeter:
         shares = band_power * (self._band_variance > 0)
         self._shares = shares / shares.sum(axis=1, keepdims=True)
         self._bins = [bins[bands == band] for band in range(len(BAND_EDGES) - 1)]
+        self._band_of = np.full(len(FREQUENCIES), -1)
+        self._band_of[bins] = bands
         self.usual_shares = self._shares.mean(axis=0)
         self.band_scatter = np.sqrt(self._band_variance)  # of one segment's level
         # This estimate is kept for good, and may have been unlucky, so twice its expected scatter is allowed for.
@@ -53,6 +58,18 @@ class DriftMeter:
     def band_levels(self, periodogram: NDArray[np.float64]) -> NDArray[np.float64]:
         """The whitened power of one segment in each band, where one is expected."""
         return self._band_means @ (periodogram / self._expected)
+
+    def steady_levels(self, periodograms: Sequence[NDArray[np.float64]]) -> NDArray[np.float64]:
+        """The `band_levels` of the last of these, without a chirp: a few loud bins that were not loud before."""
+        ratios = periodograms[-1] / self._expected
+        for band in np.unique(self._band_of[(ratios > _CHIRP) & (self._band_of >= 0)]):
+            bins, earlier = self._bins[band], periodograms[-RECENT_SEGMENTS - 1 : -1]
+            usual = np.full(len(bins), max(1, np.median(ratios[bins]) / np.log(2)))
+            if len(earlier) >= FEWEST_SEGMENTS:
+                usual = np.maximum(usual, np.median([one[bins] for one in earlier], axis=0) / self._expected[bins])
+            is_chirp = ndimage.binary_propagation(ratios[bins] > _CHIRP * usual, mask=ratios[bins] > 2 * usual)
+            ratios[bins[is_chirp]] = usual[is_chirp]
+        return self._band_means @ ratios
 
     def median_levels(self, periodogram: NDArray[np.float64]) -> NDArray[np.float64]:
         """The same from the middle bin of each band, which a line or a slow chirp does not move."""

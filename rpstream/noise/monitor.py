@@ -69,14 +69,13 @@ class NoiseMonitor:
         """Take the segments that end after `since`, and keep the gains up with them."""
         counted = False
         for span, periodogram in new_segments(timeline, since):
-            levels = self._meter.band_levels(periodogram) if self._meter else None
-            if self._change and levels is not None:
-                self._change.add(span, periodogram, levels)
+            if self._change and self._meter:
+                self._change.add(span, periodogram, self._meter.band_levels(periodogram))
             if not clipped(glitches, span.start, span.stop):
                 self._tracker.add(span, periodogram)
                 self._unchecked += 1
-                if counted := levels is not None and self.normalize:
-                    self._levels.append(levels)
+                if self._meter and (counted := self.normalize):
+                    self._levels.append(self._meter.steady_levels(list(self._tracker.periodograms)))
         if counted and self._meter:
             while len(self._levels) > len(self._tracker.periodograms):
                 self._levels.popleft()
@@ -111,7 +110,8 @@ class NoiseMonitor:
         self._meter, self._halves = DriftMeter(whitening, band_power, estimate.halves), None
         self._change = LevelChange(self._meter) if self.drift_threshold < 1 else None
         self._is_hasty = estimate.is_new_level
-        self._levels = deque(map(self._meter.band_levels, self._tracker.periodograms if self.normalize else ()))
+        past = list(self._tracker.periodograms) if self.normalize else []
+        self._levels = deque(self._meter.steady_levels(past[: last + 1]) for last in range(len(past)))
         self.gains = self._meter.gains(np.array(self._levels))
         self._note_band(whitening.psd, band)
 

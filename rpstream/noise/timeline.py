@@ -11,26 +11,26 @@ from rpstream.noise.conditioning import RATE, Conditioning, FilterState
 from rpstream.noise.spans import FOR_EVER, Span, clipped, extend
 
 SETTLING, NO_PSD, NEW_LEVEL = "settling after a gap", "no PSD yet", "noise level changed"
-GATED, TOO_QUIET = "gated", "too quiet"
+GATED, TOO_QUIET, CONSTANT = "gated", "too quiet", "constant"
 SETTLING_LENGTH = 2 * RATE
 
 CELL = 2
 """Every span starts and stops on a multiple of this many samples, which the slowest input can do too."""
 
-_LARGEST_STRAIN = 1e-10
+LARGEST_STRAIN = 1e-10
 _CONSTANT_RUN = 8
-_FAULTS = ("", "not finite", "too large to be strain", "constant")
+_FAULTS = ("", "not finite", "too large to be strain", CONSTANT)
 
 
 def classify(strain: NDArray[np.float64], start: int, rate: int) -> Iterator[tuple[Span, NDArray[np.float64]]]:
     """Split strain into runs, each labelled with what is wrong with it, if anything."""
     repeats = strain[1:] == strain[:-1]
-    if np.all(np.abs(strain) < _LARGEST_STRAIN) and not repeats.any():
+    if np.all(np.abs(strain) < LARGEST_STRAIN) and not repeats.any():
         yield Span(start, start + len(strain) * RATE // rate), strain
         return
     constant = np.append(ndimage.binary_opening(repeats, np.ones(_CONSTANT_RUN - 1)), False)
     constant[1:] |= constant[:-1].copy()
-    conditions = [~np.isfinite(strain), np.abs(strain) >= _LARGEST_STRAIN, constant]
+    conditions = [~np.isfinite(strain), np.abs(strain) >= LARGEST_STRAIN, constant]
     cells = strain.reshape(-1, rate * CELL // RATE)
     faults = np.select(conditions, [1, 2, 3]).reshape(cells.shape).max(axis=1)
     edges = [0, *(np.flatnonzero(np.diff(faults)) + 1).tolist(), len(faults)]
@@ -42,7 +42,7 @@ def classify(strain: NDArray[np.float64], start: int, rate: int) -> Iterator[tup
 
 
 class Timeline:
-    """Grows at `stop`, and remembers `memory` samples. Samples in a gap are zero unless they are settling."""
+    """Grows at `stop`, and remembers `memory` samples. Samples in a gap are zero, unless settling or filled."""
 
     def __init__(self, start: int, memory: int) -> None:
         self.stop = start
@@ -52,12 +52,15 @@ class Timeline:
         self._filters: FilterState | None = None
         self._settled = start
 
-    def add_strain(self, strain: NDArray[np.float64], conditioning: Conditioning) -> None:
+    def add_strain(self, strain: NDArray[np.float64], conditioning: Conditioning, hole: str = "") -> None:
+        """Strain that only fills a `hole` is a gap too, but the filters run on through it."""
         if self._filters is None or self._filters.conditioning != conditioning:
             self._filters = FilterState(conditioning)
             self._settled = self.stop + SETTLING_LENGTH
         samples = self._filters.apply(strain)
-        if self.stop < self._settled:
+        if hole:
+            extend(self._gaps, Span(self.stop, self.stop + len(samples), hole))
+        elif self.stop < self._settled:
             extend(self._gaps, Span(self.stop, min(self._settled, self.stop + len(samples)), SETTLING))
         self._write(samples, self.stop + len(samples))
 

@@ -3,11 +3,12 @@
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+from rpstream.errors import InputError
 from rpstream.io.lock import lock_directory
 from rpstream.io.results.journal import DamagedJournalError, Journal
 from rpstream.io.text import reading
@@ -93,3 +94,14 @@ def not_in_files(journal: Journal) -> list[Event | Candidate]:
             ]
         found = (one for topic in DURABLE_TOPICS for one in journalled(journal, topic))
         return [one for one in found if merger_ns(one) - one["lead"] * 1e9 >= checkpoint["time_ns"]]
+
+
+def trigger_files(paths: Sequence[Path]) -> list[Path]:
+    """A directory stands for the rolling files of the daemons that wrote there."""
+    files: dict[Path, Path] = {}
+    for path in paths:
+        members = sorted(path.glob("**/*-RPSTREAM-*.h5")) if path.is_dir() else [path]
+        if not members and not (path / JOURNAL).is_file():
+            raise InputError(f"{path}: there are no trigger files in this directory")
+        files |= {member.resolve(): member for member in members}
+    return list(files.values())

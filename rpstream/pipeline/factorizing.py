@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from rpstream.bank.checks import require_waveforms
 from rpstream.bank.templates import Bank
-from rpstream.bank.waveforms import require_waveforms
 from rpstream.errors import InputError
 from rpstream.factors.factorize import factorize
 from rpstream.factors.model import DEFAULT_F_LOW, Group, Recipe

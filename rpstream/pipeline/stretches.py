@@ -9,7 +9,8 @@ from itertools import pairwise
 from typing import Any, cast
 
 from rpstream.elements.buffers import DELAY, Outgoing
-from rpstream.elements.sources.archive import NO_DATA, ArchiveSource, TooLittleDataError
+from rpstream.elements.sources.archive import ArchiveSource, TooLittleDataError
+from rpstream.elements.sources.patching import NO_DATA
 from rpstream.errors import InputError
 from rpstream.factors.model import Factors
 from rpstream.io.results.job_cache import fingerprint

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from rpstream.bank.templates import Bank
-from rpstream.bank.waveforms import final_frequencies, waveforms
+from rpstream.bank.waveforms import final_frequencies, quick_stand_ins, waveforms
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.gating import AFTER_PEAK, BEFORE_PEAK
 from rpstream.noise.whitening import WhiteningFilter
@@ -68,6 +68,7 @@ class MergerTest:
         ]
 
     def _sets(self, bank: Bank) -> list["_Waveforms"]:
+        bank = quick_stand_ins(bank)
         # A real signal goes on below the band and a simulated one may not. That shows only in the heaviest.
         lower = replace(bank, f_lower=np.full(len(bank), self._whitening.conditioning.f_low / 2))
         light, heaviest = bank.chirp_mass < _LIGHT, bank.mass1 + bank.mass2 > _HEAVIEST

@@ -19,7 +19,7 @@ from rpstream.io.results.trigger_reader import trigger_reader
 from rpstream.io.text import one_line
 from rpstream.messages import NETWORK
 from rpstream.noise.conditioning import RATE
-from rpstream.pipeline.directory import JOURNAL, not_in_files
+from rpstream.pipeline.directory import JOURNAL, not_in_files, trigger_files
 from rpstream.report.messages import Candidate, Event, Injection, Sensitivity, Spectrum, Status
 from rpstream.report.thinning import Best, Points, Spans
 
@@ -156,14 +156,3 @@ class Summary:
         self.injections.add(injection)
         if outcome in self.injected:
             self.injected[outcome].add(injection.time, injection.optimal_snr or 0)
-
-
-def trigger_files(paths: Sequence[Path]) -> list[Path]:
-    """A directory stands for the rolling files of the daemons that wrote there."""
-    files: dict[Path, Path] = {}
-    for path in paths:
-        members = sorted(path.glob("**/*-RPSTREAM-*.h5")) if path.is_dir() else [path]
-        if not members and not (path / JOURNAL).is_file():
-            raise InputError(f"{path}: there are no trigger files in this directory")
-        files |= {member.resolve(): member for member in members}
-    return list(files.values())

@@ -11,7 +11,7 @@ import pytest
 from gwosc.api.v2 import JSON_CACHE
 
 from rpstream.errors import InputError
-from rpstream.io.strain import open_strain
+from rpstream.io.strain import download, open_strain
 from rpstream.io.strain.open_data import fetch_open_data
 
 START, IFOS = 1126259447, ["H1", "L1"]
@@ -36,14 +36,22 @@ class Gwosc(BaseHTTPRequestHandler):
         if url.path.endswith("-32.hdf5"):
             self.server.downloads += 1
             body = (self.server.folder / url.path[3:5]).read_bytes()
-            self.answer(body[: len(body) // 2] if self.server.cut else body, self.server.states_length and len(body))
+            first = int(self.headers.get("Range", "bytes=0-")[6:-1]) * self.server.resumes
+            self.server.firsts.append(first)
+            if self.server.errors:
+                self.send_error(self.server.errors.pop())
+                return
+            rest = body[first:]
+            self.answer(rest[: self.server.cut], self.server.states_length and len(rest), first)
         elif answer := answers.get(url.path.removeprefix("/api/v2/")):
             self.answer(json.dumps(answer).encode())
         else:
             self.send_error(404)
 
-    def answer(self, body, length=None):
-        self.send_response(200)
+    def answer(self, body, length=None, first=0):
+        self.send_response(206 if first else 200)
+        if first:
+            self.send_header("Content-Range", f"bytes {first}-*/*")
         if length:
             self.send_header("Content-Length", length)
         self.end_headers()
@@ -58,7 +66,9 @@ def server(tmp_path, monkeypatch):
             file["strain/Strain"].attrs.update(Xstart=START, Xspacing=1 / 4096)
     with HTTPServer(("127.0.0.1", 0), Gwosc) as server:
         server.url, server.folder = f"http://127.0.0.1:{server.server_port}", tmp_path
-        server.downloads, server.cut, server.states_length = 0, False, True
+        server.downloads, server.cut, server.states_length = 0, None, True
+        server.resumes, server.errors, server.firsts = True, [], []
+        monkeypatch.setattr(download, "PAUSES", (0, 0))
         monkeypatch.setenv("RPSTREAM_GWOSC_HOST", server.url)
         monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -96,11 +106,23 @@ def test_what_does_not_exist_is_refused(server, request_, cause):
 
 
 @pytest.mark.parametrize("states_length", [True, False])
-def test_a_cut_download_leaves_nothing_in_the_cache(server, states_length):
-    server.cut, server.states_length = True, states_length
+def test_a_download_that_is_cut_again_and_again_goes_on_where_it_stopped(server, states_length):
+    server.cut, server.states_length, server.errors = 2**18, states_length, [503]
+    (path,) = fetch_open_data("GW150914", ["H1"], None, None)
+    assert path.read_bytes() == (server.folder / "H1").read_bytes()
+    assert server.firsts == [0, *range(0, path.stat().st_size, 2**18)]
+
+
+def test_a_download_that_fails_is_never_used_and_the_next_run_goes_on(server):
+    server.cut, server.resumes = 2**18, False
     with pytest.raises(InputError, match="cannot download"):
-        fetch_open_data("GW150914", [], None, None)
-    assert not [path for path in (server.folder / "cache").rglob("*") if path.is_file()]
+        fetch_open_data("GW150914", ["H1"], None, None)
+    assert not list((server.folder / "cache").rglob("*.hdf5"))
+    server.cut, server.resumes, server.errors = None, True, [404]
+    with pytest.raises(InputError, match="HTTP status 404"):
+        fetch_open_data("GW150914", ["H1"], None, None)
+    (path,) = fetch_open_data("GW150914", ["H1"], None, None)
+    assert (server.firsts[-1], path.read_bytes()) == (2**18, (server.folder / "H1").read_bytes())
 
 
 def test_an_unreachable_host_is_named(server):

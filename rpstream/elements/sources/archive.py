@@ -4,10 +4,12 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from threading import Event
+from typing import Any
 
 import numpy as np
 
 from rpstream.elements.buffers import Gap, Strain, Veto
+from rpstream.elements.sources.patching import NO_DATA, Patcher, joined_over_holes
 from rpstream.errors import InputError
 from rpstream.io.strain.archive import Archive
 from rpstream.noise.conditioning import RATE, Conditioning
@@ -16,8 +18,6 @@ from rpstream.noise.spans import Span, clipped
 from rpstream.noise.timeline import CELL, Timeline, classify
 from rpstream.noise.tracking import PsdTracker
 from rpstream.stream.element import Buffer, Source
-
-NO_DATA = "no data"
 
 _PIECE = 16 * RATE
 _FEWEST_SEGMENTS = 3
@@ -65,6 +65,9 @@ class ArchiveSource(Source):
             if isinstance(piece, Gap):
                 timeline.add_gap(piece.stop, piece.reason)
                 continue
+            if piece.hole:
+                timeline.add_strain(piece.samples, conditioning, piece.hole)
+                continue
             for span, strain in classify(piece.samples, piece.start, piece.rate):
                 if span.label:
                     faults.add(span.label)
@@ -89,14 +92,17 @@ class ArchiveSource(Source):
 
     def spans(self, look_back: int = 0) -> list[Span]:
         """What the archive covers of the time asked for, in samples at RATE."""
-        rate = self.archive.sample_rate
-        cell = rate * CELL // RATE
-        covered = [Span(-(-first // cell) * CELL, last // cell * CELL) for first, last in self.archive.segments]
+        covered = self._covered()
         first = covered[0].start if self.start is None else self.start - look_back
         return clipped(covered, first, covered[-1].stop if self.stop is None else self.stop)
 
+    def _covered(self) -> list[Span]:
+        cell = self.archive.sample_rate * CELL // RATE
+        return [Span(-(-first // cell) * CELL, last // cell * CELL) for first, last in self.archive.segments]
+
     def _pieces(self, look_back: int) -> Iterator[Strain | Gap]:
-        archive, spans = self.archive, self.spans(look_back)
+        archive, spans = self.archive, joined_over_holes(self.spans(look_back))
+        patcher = Patcher(archive, self._covered())
         now = spans[0].start
         begin = now if self.start is None else self.start
         for span in spans:
@@ -106,8 +112,12 @@ class ArchiveSource(Source):
             now = span.start
             while now < span.stop:
                 stop = min((now // _PIECE + 1) * _PIECE, span.stop, begin if now < begin else span.stop)
-                samples = archive.read(now * archive.sample_rate // RATE, stop * archive.sample_rate // RATE)
-                yield Strain(ifo=archive.ifo, start=now, rate=archive.sample_rate, samples=samples, backlog=now < begin)
+                for part, samples in patcher.pieces(now, stop):
+                    stamp: dict[str, Any] = {"ifo": archive.ifo, "start": part.start, "backlog": now < begin}
+                    if samples is None:
+                        yield Gap(**stamp, stop=part.stop, reason=NO_DATA)
+                    else:
+                        yield Strain(**stamp, rate=archive.sample_rate, samples=samples, hole=part.label)
                 now = stop
 
 

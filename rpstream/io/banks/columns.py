@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.bank.templates import Bank
+from rpstream.bank.templates import EXTRA_COLUMNS, Bank
 from rpstream.errors import InputError
 
 MAX_BANK_ROWS = 20_000_000
@@ -17,14 +17,17 @@ MAX_BANK_ROWS = 20_000_000
 MASSES = ("mass1", "mass2")
 ALIGNED_SPINS = ("spin1z", "spin2z")
 IN_PLANE_SPINS = ("spin1x", "spin1y", "spin2x", "spin2y")
-NUMERIC_COLUMNS = (*MASSES, *ALIGNED_SPINS, *IN_PLANE_SPINS, "f_lower", "prior_weight")
+NUMERIC_COLUMNS = (*MASSES, *ALIGNED_SPINS, *IN_PLANE_SPINS, "f_lower", "prior_weight", *EXTRA_COLUMNS)
+UNSUPPORTED_COLUMNS = ("mode_array", "f_final_func", "numrel_data")
+TEXT_COLUMNS = ("approximant", *UNSUPPORTED_COLUMNS)
 
 _COLUMN_BY_SPELLING = {
-    **{name.replace("_", ""): name for name in (*NUMERIC_COLUMNS, "approximant")},
+    **{name.replace("_", ""): name for name in (*NUMERIC_COLUMNS, *TEXT_COLUMNS)},
     **{name.replace("spin", "s"): name for name in (*ALIGNED_SPINS, *IN_PLANE_SPINS)},
     **{f"m{body}": f"mass{body}" for body in "12"},
     **{f"chi{body}{axis}": f"spin{body}z" for body in "12" for axis in ("", "z")},
     "flow": "f_lower",
+    "ecc": "eccentricity",
 }
 _SPIN_LIKE = re.compile(r"spin|chi_?(eff|p)|a_?[12]$", re.IGNORECASE)
 
@@ -79,7 +82,11 @@ def checked_bank(path: Path, columns: Mapping[str, NDArray], line_numbers: Seque
                 row = int(np.argmin(valid))
                 line = f" (line {line_numbers[row]})" if line_numbers else ""
                 raise InputError(f"{path}: row {row}{line}: {name} is {columns[name][row]:.9g}, but {rule}")
-    return Bank.of(**{name: values for name, values in columns.items() if name not in IN_PLANE_SPINS})
+    for name in UNSUPPORTED_COLUMNS:
+        for row in np.flatnonzero(~np.isin(columns.get(name, np.array([], str)), ["", "None"]))[:1]:
+            raise InputError(f"{path}: row {row}: the column {name} changes the waveform, and is not supported")
+    unused = *IN_PLANE_SPINS, *UNSUPPORTED_COLUMNS
+    return Bank.of(**{name: values for name, values in columns.items() if name not in unused})
 
 
 def _validity(name: str, values: NDArray) -> tuple[NDArray[np.bool_], str]:
@@ -91,4 +98,12 @@ def _validity(name: str, values: NDArray) -> tuple[NDArray[np.bool_], str]:
         return np.abs(values) <= 1, "a spin must lie between -1 and 1"
     if name in IN_PLANE_SPINS:
         return values == 0, "only aligned spins are searched, so it must be 0"
-    return np.isfinite(values) & (values >= 0), "it must be a frequency in Hz, or 0 for the search's own"
+    if name.startswith("f_"):
+        return np.isfinite(values) & (values >= 0), "it must be a frequency in Hz, or 0 for the search's own"
+    if name == "eccentricity":
+        return (values >= 0) & (values < 1), "it must be at least 0 and below 1"
+    if name.startswith("lambda"):
+        return (values >= 0) & (values <= 1e9), "a tidal deformability must be from 0 to 1e9"
+    if isinstance(EXTRA_COLUMNS[name], int):
+        return np.isin(values, np.arange(-1, 100)), "it must be a whole number from -1 to 99"
+    return np.isfinite(values), "it must be finite"

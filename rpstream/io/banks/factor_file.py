@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.bank.templates import Bank
+from rpstream.bank.templates import EXTRA_COLUMNS, Bank
 from rpstream.bank.waveforms import LONGEST_TEMPLATE
 from rpstream.errors import InputError
 from rpstream.factors.model import Factors, Group, Recipe
@@ -20,7 +20,7 @@ from rpstream.io.hdf import open_versioned, stamp_version
 from rpstream.noise.conditioning import HIGHEST_FREQUENCY
 from rpstream.noise.psd import Psd
 
-FORMAT, VERSION = "rpstream-factors", 1
+FORMAT, VERSION = "rpstream-factors", 2
 
 LARGEST_RANK, MOST_NODES, LARGEST_ARRAY = 2**13, 2**18, 2**31
 
@@ -51,7 +51,8 @@ _COUNT_RANGES = {
 def write_factors(path: Path, bank: Bank, psd: Psd, recipe: Recipe, groups: Iterable[Group]) -> None:
     """Each group is written as it comes, so they need not all be in memory."""
     with atomic_path(path) as partial, h5py.File(partial, "w") as file:
-        stamp_version(file, FORMAT, VERSION)
+        # A release that knows only version 1 would ignore the extra columns.
+        stamp_version(file, FORMAT, VERSION if bank.extras else 1)
         file.attrs.update(recipe=json.dumps(asdict(recipe)), psd_origin=Path(psd.origin).name)
         columns = bank.stored_columns() | {"approximant": bank.approximant.astype(bytes)}
         fixed = {f"bank/{name}": column for name, column in columns.items()}
@@ -79,8 +80,9 @@ def read_factors(path: Path) -> Factors:
         columns = {
             name: _read(path, file, f"bank/{name}", "f8") for name in Bank.of(1, 1).columns() if name != "approximant"
         }
-        if "bank/prior_weight" in file:
-            columns["prior_weight"] = _read(path, file, "bank/prior_weight", "f8")
+        for name in "prior_weight", *EXTRA_COLUMNS:
+            if f"bank/{name}" in file:
+                columns[name] = _read(path, file, f"bank/{name}", "f8")
         bank = checked_bank(path, columns | {"approximant": _read(path, file, "bank/approximant", "U")})
         spectrum = [_read(path, file, f"psd/{name}", "f8") for name in ("frequencies", "values")]
         psd = Psd(spectrum[0], spectrum[1], str(file.attrs["psd_origin"]))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from rpstream.bank.templates import Bank
 from rpstream.errors import InputError
 from rpstream.io.atomic import atomic_path
-from rpstream.io.banks.columns import checked_bank, locate_columns, require_row_limit
+from rpstream.io.banks.columns import TEXT_COLUMNS, UNSUPPORTED_COLUMNS, checked_bank, locate_columns, require_row_limit
 from rpstream.io.hdf import as_text, open_hdf
 
 FORMAT_VERSION = 1
@@ -35,7 +35,7 @@ def read_hdf_bank(path: Path) -> Bank:
 
 def write_bank(path: Path, bank: Bank, attrs: Mapping[str, object]) -> None:
     """Write a file that PyCBC also reads. `attrs` become root attributes, but for those that are None."""
-    columns = bank.stored_columns()
+    columns = bank.stored_columns() | {"template_hash": bank.template_hash}
     names = columns.pop("approximant")
     if (names != "").any():
         columns["approximant"] = names.astype(h5py.string_dtype())
@@ -46,11 +46,14 @@ def write_bank(path: Path, bank: Bank, attrs: Mapping[str, object]) -> None:
 
 
 def _read_column(path: Path, column: str, dataset: h5py.HLObject) -> NDArray:
+    if column in UNSUPPORTED_COLUMNS and getattr(dataset, "ndim", 0) > 1:  # Modes may be stored as pairs.
+        require_row_limit(path, len(dataset))
+        return np.full(len(dataset), "given")
     if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or dataset.ndim > 1:
         raise InputError(f"{path}: {column} is not a one-dimensional dataset")
     require_row_limit(path, dataset.size)
     values = np.atleast_1d(dataset[()])
-    if column == "approximant":
+    if column in TEXT_COLUMNS:
         return np.array([as_text(name) for name in values], dtype=str)
     if values.dtype.kind not in "fiu":
         raise InputError(f"{path}: {column} does not hold real numbers (its type is {dataset.dtype})")

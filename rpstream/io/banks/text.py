@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from rpstream.bank.templates import Bank
+from rpstream.bank.templates import EXTRA_COLUMNS, Bank
 from rpstream.errors import InputError
 from rpstream.io.banks.columns import (
     MASSES,
+    TEXT_COLUMNS,
     checked_bank,
     locate_columns,
     require_row_limit,
@@ -31,8 +32,8 @@ def read_text_bank(path: Path) -> Bank:
     table = Table.parse(path, names, lines[header + 1 :])
     columns = {
         name: np.array(table.strings(position), dtype=str)
-        if name == "approximant"
-        else table.numbers(position, blank=0.0 if name == "f_lower" else None)
+        if name in TEXT_COLUMNS
+        else table.numbers(position, blank=0.0 if name == "f_lower" else EXTRA_COLUMNS.get(name))
         for name, position in positions.items()
     }
     return checked_bank(path, columns, table.line_numbers)

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from rpstream.bank.templates import Bank
+from rpstream.bank.templates import EXTRA_COLUMNS, Bank
 from rpstream.errors import InputError
 from rpstream.io.banks.columns import MASSES, NUMERIC_COLUMNS, checked_bank, locate_columns
 from rpstream.io.ligolw import load_document
 
-# The table has no column for the starting frequency, so by convention a spare one holds it.
-_XML_NAMES = {name: name for name in NUMERIC_COLUMNS} | {"f_lower": "alpha6"}
+# The table has no column for the starting frequency or the inclination, so for PyCBC spare ones hold them.
+_XML_NAMES = {name: name for name in NUMERIC_COLUMNS} | {"f_lower": "alpha6", "inclination": "alpha3"}
 
 
 def read_xml_bank(path: Path) -> Bank:
@@ -25,7 +25,7 @@ def read_xml_bank(path: Path) -> Bank:
     for name, xml_name in _XML_NAMES.items():
         if xml_name in table.columnnames:
             cells = [getattr(row, xml_name, None) for row in table]
-            blank = np.nan if name in MASSES else 0.0
+            blank = np.nan if name in MASSES else EXTRA_COLUMNS.get(name, 0.0)
             try:
                 columns[name] = np.array([blank if cell is None else cell for cell in cells], dtype=float)
             except ValueError as error:

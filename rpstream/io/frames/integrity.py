@@ -23,7 +23,7 @@ _CHUNK_BYTES = 2**20
 _MIRRORED_BYTES = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
-def require_intact(path: Path, descriptor: int) -> None:
+def require_intact(path: Path, descriptor: int, only_length: bool = False) -> None:
     """Refuse the open file unless it is complete and, if it carries a checksum, matches it."""
     size = os.fstat(descriptor).st_size
     header = os.pread(descriptor, _HEADER_BYTES, 0)
@@ -40,6 +40,8 @@ def require_intact(path: Path, descriptor: int) -> None:
     order: Literal["little", "big"] = "little" if header[_BYTE_ORDER_AT] == 0x34 else "big"
     end_record = os.pread(descriptor, _END_RECORD_BYTES, size - _END_RECORD_BYTES)
     states_its_size = size.to_bytes(8, order) in end_record
+    if only_length and states_its_size:
+        return
     if header[_VERSION_AT] >= _FIRST_VERSION_WITH_CHECKSUM and header[_CHECKSUM_SCHEME_AT]:
         covered = size - _CHECKSUM_BYTES
         chunks = (os.pread(descriptor, min(_CHUNK_BYTES, covered - at), at) for at in range(0, covered, _CHUNK_BYTES))

@@ -41,6 +41,18 @@ class TriggerReader:
         for first in range(0, len(datasets[0]), _ROWS_AT_ONCE):
             yield [dataset[first : first + _ROWS_AT_ONCE].astype(float) for dataset in datasets]
 
+    def triggers(self, ifo: str, names: Sequence[str], least_snr: float) -> dict[str, NDArray]:
+        """In their stored types. Files of the first release rank by `reweighted_snr`."""
+        wanted, columns = self._dataset(f"{ifo}/snr", "f")[()] >= least_snr, {}
+        for name in names:
+            stored = "reweighted_snr" if name == "ranking_snr" and f"{ifo}/{name}" not in self._file else name
+            columns[name] = self._dataset(f"{ifo}/{stored}", "fiu")[()][wanted]
+        return columns
+
+    def searched(self, ifo: str) -> NDArray[np.float64]:
+        """(span, 2) GPS seconds."""
+        return np.stack([self._dataset(f"{ifo}/search/{edge}_time", "f")[()] for edge in ("start", "end")], axis=1)
+
     def fill_whitened(self, ifo: str, start: int, samples: NDArray[np.float64]) -> None:
         """Copy in what the file holds of the span that begins at GPS second `start`."""
         if f"{ifo}/whitened" not in self._file:
@@ -52,9 +64,9 @@ class TriggerReader:
                 at = (first + row) * WHITENED_PIECE
                 samples[offsets[row] : offsets[row] + WHITENED_PIECE] = stored[at : at + WHITENED_PIECE]
 
-    def _dataset(self, name: str, kind: str) -> h5py.Dataset:
+    def _dataset(self, name: str, kinds: str) -> h5py.Dataset:
         dataset = self._file.get(name)
-        if not (isinstance(dataset, h5py.Dataset) and dataset.ndim == 1 and dataset.dtype.kind == kind):
+        if not (isinstance(dataset, h5py.Dataset) and dataset.ndim == 1 and dataset.dtype.kind in kinds):
             raise ValueError(f"{name} is missing or of the wrong type")
         # Unwritten chunks take no room, so a small file could otherwise be read for ever.
         if dataset.nbytes > 100 * self._file.id.get_filesize():

@@ -3,7 +3,9 @@
 import logging
 import os
 from collections.abc import Collection, Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rpstream.errors import InputError
 from rpstream.io.kinds import Kind, kind_of
@@ -13,6 +15,10 @@ from rpstream.io.strain.hdf import index_hdf
 from rpstream.io.strain.listings import expand_glob, files_under, read_cache
 from rpstream.io.strain.recording import NotStrainError, Recording
 from rpstream.io.strain.text import index_text, text_header
+from rpstream.io.strain.timed import index_numpy
+
+if TYPE_CHECKING:
+    from rpstream.io.strain.frame_series import FrameSurvey
 
 __all__ = ["StrainArchive", "open_strain"]
 
@@ -26,7 +32,7 @@ def open_strain(
 
     `channel` is a full name (`H1:LOSC-STRAIN`), a detector (`H1`) or a name that all detectors share.
     A channel in `preferred` is taken from any file that has it.
-    Every file is checked now, so that a bad one stops a search before it starts.
+    Files are checked now, so that a bad one stops a search before it starts; but see `FrameSurvey`.
     """
     if not paths:
         raise InputError("no strain files were given")
@@ -55,6 +61,12 @@ class _Survey:
         self.unused: list[Path] = []
         self._visited: set[str] = set()
 
+    @cached_property
+    def _frames(self) -> "FrameSurvey":
+        from rpstream.io.strain.frame_series import FrameSurvey  # Imports LAL.
+
+        return FrameSurvey(self.choice)
+
     def index(self, path: Path) -> Iterator[Recording]:
         if (identity := os.path.realpath(path)) in self._visited:
             return
@@ -71,9 +83,9 @@ class _Survey:
         if kind is Kind.HDF5:
             recordings = index_hdf(path, self.choice)
         elif kind is Kind.GWF:
-            from rpstream.io.strain.gwf import index_frames  # Imports LAL.
-
-            recordings = index_frames(path, self.choice)
+            recordings = self._frames.index(path)
+        elif kind is Kind.NUMPY:
+            recordings = index_numpy(path, self.choice)
         elif kind is not Kind.TEXT:
             raise NotStrainError(f"{path}: not strain: it is {kind}")
         elif (header := text_header(path)) is not None:

@@ -46,10 +46,11 @@ class StrainArchive:
         # Unlike the stops themselves, their running maximum is sorted even if one file lies within another.
         self._furthest_stops = list(accumulate((one.stop for one in self._recordings), max))
         self._readers: dict[int, Reader] = {}
+        self.scale = 1.0  # Samples are multiplied by it.
         self.flags: list[Flagged] = []  # those around the latest read, in samples at RATE
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_readers": {}}
+        return self.__dict__ | {"_readers": {}, "flags": []}
 
     def read(self, start: int, stop: int) -> NDArray[np.float64]:
         """Exactly `stop - start` samples, NaN where there are no usable data.
@@ -66,7 +67,7 @@ class StrainArchive:
             # Only a file that reaches into the next piece is worth keeping open.
             if reader and recording.stop > stop:
                 self._readers[number] = reader
-        return samples
+        return samples if self.scale == 1 else samples * self.scale
 
 
 def _fill(

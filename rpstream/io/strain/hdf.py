@@ -1,6 +1,9 @@
 """Strain in HDF5, as GWOSC, gwpy and PyCBC write it."""
 
+import re
+from collections import defaultdict
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import h5py
@@ -29,6 +32,10 @@ _GWOSC_BIT_NAMES = "quality/simple/DQShortnames"
 _GWOSC_FLAGS = {_GWOSC_MASK: _GWOSC_BIT_NAMES, "quality/injections/Injmask": "quality/injections/InjShortnames"}
 # The attributes for start and spacing: GWOSC's, gwpy's and PyCBC's.
 _TIME_AXES = (("Xstart", "Xspacing"), ("x0", "dx"), ("start_time", "delta_t"))
+# A GPS time or a count at the end of a name, or as a part of its path. The digit of a detector is neither.
+_NUMBERING = re.compile(r"(?<![A-Z0-9])(?:[/_ -]?\d+(?:\.\d+)?)+(?=/|$)|(?<=[A-Z]\d)(?:[/_ -]\d+(?:\.\d+)?)+(?=/|$)")
+_STRAIN_WORDS = re.compile("^[/_-]*(strain|data)$", re.IGNORECASE)
+_COMPARED = 4096  # samples
 
 
 def index_hdf(path: Path, choice: ChannelChoice) -> list[Recording]:
@@ -36,33 +43,70 @@ def index_hdf(path: Path, choice: ChannelChoice) -> list[Recording]:
         if _GWOSC_STRAIN in file:
             stated = as_text(file["meta/Detector"][()]).upper() if "meta/Detector" in file else None
             return _unnamed(path, file[_GWOSC_STRAIN], stated, choice)
-        series = _time_series(file)
-        if not series:
+        datasets = _time_series(file)
+        if not datasets:
             raise NotStrainError(
                 f"{path}: not strain: it has neither {_GWOSC_STRAIN} nor a dataset with x0 and dx attributes"
             )
-        if len(series) == 1:
-            ((channel, dataset),) = series.items()
-            if not all(split_channel(channel)):
-                return _unnamed(path, dataset, detector_in(channel), choice)
-        return [
-            _recording(path, series[channel], choice.detector(path, split_channel(channel)[0]), channel)
-            for channel in choice.among(path, list(series), lambda channel: _fits(series[channel]))
-        ]
+        named = {name: one for name, one in datasets.items() if choice.name and name == choice.name}
+        channels, recordings = _by_channel(named or datasets), []
+        for channel in list(channels):
+            ifo, name = split_channel(channel)
+            is_alone = len(channels) == 1 or (ifo and sum(other.startswith(ifo) for other in channels) == 1)
+            if is_alone and (named or not (ifo and name)):
+                recordings += [one for part in channels.pop(channel) for one in _unnamed(path, part, ifo, choice)]
+        for channel in choice.among(path, list(channels), lambda channel: _fits(channels[channel][0])):
+            ifo = choice.detector(path, split_channel(channel)[0])
+            recordings += [_recording(path, part, ifo, channel) for part in channels[channel]]
+        return recordings
 
 
 def _time_series(file: h5py.File) -> dict[str, h5py.Dataset]:
-    """By channel name where one is recorded, and otherwise by dataset name."""
     series: dict[str, h5py.Dataset] = {}
 
     def collect(name: str, item: h5py.HLObject) -> None:
         if isinstance(item, h5py.Dataset) and _time_axis(item):
-            labels = (as_text(item.attrs.get(key, "")) for key in ("channel", "name"))
-            channel = next((label for label in labels if split_channel(label)[0]), name)
-            series[name if channel in series else channel] = item
+            series[as_text(name)] = item
 
     file.visititems(collect)
     return series
+
+
+def _by_channel(datasets: dict[str, h5py.Dataset]) -> dict[str, list[h5py.Dataset]]:
+    """The stretches of each channel. Datasets that disagree about the same time keep their own names."""
+    alike = defaultdict(list)
+    for name, dataset in datasets.items():
+        alike[_channel(name, dataset)].append(name)
+    channels: dict[str, list[h5py.Dataset]] = {}
+    for channel, names in alike.items():
+        parts, ifo = [datasets[name] for name in names], split_channel(channel)[0]
+        if any(_disagree(*pair) for pair in pairwise(sorted(parts, key=lambda part: _time_axis(part) or ()))):
+            channels |= {f"{ifo}:{name}" if ifo else name: [datasets[name]] for name in names}
+        else:
+            channels[channel] = parts
+    return channels
+
+
+def _channel(name: str, dataset: h5py.Dataset) -> str:
+    """The one that gwpy recorded, or else the detector that the dataset's name has, or else that name."""
+    labels = [label for key in ("channel", "name") if (label := as_text(dataset.attrs.get(key, "")))]
+    if channel := next((label for label in labels if split_channel(label)[0]), None):
+        return channel
+    unnumbered = _NUMBERING.sub("", name)
+    if split_channel(unnumbered)[0]:
+        return unnumbered
+    if ifo := next(filter(None, map(detector_in, [name, *labels])), None):
+        return f"{ifo}:{_STRAIN_WORDS.sub('', re.sub(ifo, '', unnumbered, flags=re.IGNORECASE)).strip('/_- ')}"
+    return labels[0] if labels else unnumbered
+
+
+def _disagree(first: h5py.Dataset, second: h5py.Dataset) -> bool:
+    """`second` starts no earlier."""
+    (start, rate), (later, other_rate) = _time_axis(first) or (0, 0), _time_axis(second) or (0, 0)
+    if first.ndim != 1 or second.ndim != 1 or not 0 <= (offset := (later - start) * rate) < len(first) - 0.5:
+        return False
+    shared = first[round(offset) : round(offset) + min(len(second), _COMPARED)]
+    return rate != other_rate or not np.array_equal(shared, second[: len(shared)], equal_nan=True)
 
 
 def _time_axis(dataset: h5py.Dataset) -> tuple[float, float] | None:
@@ -81,7 +125,7 @@ def _fits(dataset: h5py.Dataset) -> bool:
 
 
 def _unnamed(path: Path, dataset: h5py.Dataset, stated: str | None, choice: ChannelChoice) -> list[Recording]:
-    ifo = choice.detector(path, stated)
+    ifo = choice.detector(path, stated or None)
     return [_recording(path, dataset, ifo, None)] if choice.admits(ifo) else []
 
 

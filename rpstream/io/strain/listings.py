@@ -13,7 +13,7 @@ from rpstream.io.table import Line, filled_lines
 from rpstream.io.text import read_text
 
 _BINARY_SUFFIXES = (".gwf", ".hdf5", ".hdf", ".h5")
-_TEXT_SUFFIXES = (".txt", ".txt.gz")
+_TEXT_SUFFIXES = (".txt", ".txt.gz", ".csv", ".npy")  # only with a GPS time in the name
 
 _GAP = r"[\s,;|]+"
 _TIME = r"""["']?(?:[-+]?\d[\d.eE+]*|-)["']?"""
@@ -21,7 +21,7 @@ _TIME = r"""["']?(?:[-+]?\d[\d.eE+]*|-)["']?"""
 _ENTRIES = (
     re.compile(rf"[^\s,;|]+{_GAP}[^\s,;|]+{_GAP}{_TIME}{_GAP}{_TIME}{_GAP}(.*?[A-Za-z].*)"),
     re.compile(rf"(.*?[^\s,;|])(?:{_GAP}{_TIME}){{4}}"),
-    re.compile(r"(.+\.(?:gwf|hdf5?|h5|txt|gz|ffl|lcf|cache)[\"']?)", re.IGNORECASE),
+    re.compile(r"(.+\.(?:gwf|hdf5?|h5|txt|csv|npy|gz|ffl|lcf|cache)[\"']?)", re.IGNORECASE),
 )
 _PATH_LIKE = re.compile(r"/|\.[A-Za-z]{2}|\.h5")
 _LONGEST_ENTRY = 5000

@@ -1,6 +1,5 @@
 """Find GWOSC's open strain files, and download them into a cache."""
 
-import logging
 import math
 import os
 import re
@@ -14,15 +13,11 @@ from gwosc.utils import url_segment
 from tenacity import RetryError
 
 from rpstream.errors import InputError
-from rpstream.io.atomic import atomic_path
-from rpstream.io.hdf import open_hdf
+from rpstream.io.strain.download import download
 from rpstream.io.text import one_line
 from rpstream.times import NS_PER_SECOND
 
-log = logging.getLogger(__name__)
-
 _DETECTORS = ("H1", "L1", "V1", "K1", "G1")
-_PATIENCE = 60  # Seconds of silence that end a download.
 
 
 def fetch_open_data(what: str, ifos: Sequence[str], start_ns: int | None, stop_ns: int | None) -> list[Path]:
@@ -47,7 +42,7 @@ def fetch_open_data(what: str, ifos: Sequence[str], start_ns: int | None, stop_n
         raise InputError(f"--fetch {what}: {host} has no {' or '.join(lacking) or 'open'} data for that time")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     folder = cache / "rpstream" / "gwosc" / quote(urlsplit(host).netloc, safe="")
-    return [_download(url, folder) for urls in found.values() for url in urls]
+    return [download(url, folder / _file_name(url)) for urls in found.values() for url in urls]
 
 
 def _event_urls(
@@ -85,34 +80,3 @@ def _file_name(url: str) -> str:
     if not re.fullmatch(r"\w[\w.-]{0,200}", name):
         raise InputError(f"{url}: this is not the address of a strain file")
     return name
-
-
-def _download(url: str, folder: Path) -> Path:
-    path = folder / _file_name(url)
-    if path.is_file():
-        return path
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot write: {error.strerror}; set XDG_CACHE_HOME") from error
-    log.info("downloading %s", url)
-    with atomic_path(path) as partial:
-        try:
-            with requests.get(url, stream=True, timeout=_PATIENCE) as response, partial.open("wb") as file:
-                response.raise_for_status()
-                file.writelines(response.iter_content(2**20))
-        except requests.HTTPError as error:
-            raise InputError(f"{url}: cannot download: HTTP status {response.status_code}") from error
-        except requests.RequestException as error:
-            raise InputError(f"{url}: cannot download: the connection failed or was cut") from error
-        _require_whole(url, partial)
-    return path
-
-
-def _require_whole(url: str, path: Path) -> None:
-    """A server need not state a length, so only the file itself can show that it was cut."""
-    try:
-        with open_hdf(path):
-            pass
-    except InputError as error:
-        raise InputError(f"{url}: cannot download: what arrived is not a whole HDF5 file") from error

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple, Protocol
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rpstream.errors import InputError
+from rpstream.io.text import reading
 from rpstream.noise.spans import Span as Flagged
 
 SAMPLE_RATES = (1024, 2048, 4096, 8192, 16384)
@@ -56,6 +57,11 @@ class Recording:
     sample_rate: int
     spans: tuple[Span, ...]
     open: Callable[[], Reader]
+    modified_ns: int = field(init=False)  # Results that were kept for an earlier state of the file are not used.
+
+    def __post_init__(self) -> None:
+        with reading(self.path):
+            object.__setattr__(self, "modified_ns", self.path.stat().st_mtime_ns)
 
     @property
     def start(self) -> int:

@@ -1,9 +1,10 @@
-"""Strain as GWOSC text: an optional header, then one sample a line."""
+"""Strain as text: an optional header, then one sample a line, with or without its time before it."""
 
 import re
 from collections.abc import Iterator
 from fractions import Fraction
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +13,9 @@ from numpy.typing import NDArray
 from rpstream.errors import InputError
 from rpstream.io.strain.channels import ChannelChoice
 from rpstream.io.strain.names import detector_in, parse_name
-from rpstream.io.strain.recording import Recording, span_from, supported_rate
-from rpstream.io.table import Line, filled_lines, parse_number
+from rpstream.io.strain.recording import NotStrainError, Recording, Span, span_from, supported_rate
+from rpstream.io.strain.timed import first_rows, spans_of_times
+from rpstream.io.table import Line, filled_lines, parse_number, split_cells
 from rpstream.io.text import open_text
 
 MAX_TEXT_SAMPLES = 2**28
@@ -30,7 +32,7 @@ def text_header(path: Path) -> str | None:
     """The lines above the first sample, or None if the file is not a column of numbers."""
     with open_text(path) as text:
         opening = text.read(_CHUNK_CHARACTERS)
-    first = next((line.number for line in filled_lines(opening) if _sample(line) is not None), None)
+    first = next((line.number for line in filled_lines(opening) if _numbers(line)), None)
     if first is None:
         return opening if _RATE.search(opening) else None
     return "".join(line + "\n" for line in opening.split("\n")[: first - 1])
@@ -38,6 +40,12 @@ def text_header(path: Path) -> str | None:
 
 def index_text(path: Path, header: str, choice: ChannelChoice) -> list[Recording]:
     """The header has the last word; a T050017 file name fills in what it lacks."""
+    header_lines = header.count("\n")
+    if _column_count(path, header_lines) == 2:
+        if not choice.admits(ifo := _detector(path, header, choice)):
+            return []
+        rate_found, spans = spans_of_times(path, (rows[:, 0] for rows in _chunks(path, header_lines, 2)))
+        return [Recording(path, ifo, None, rate_found, spans, partial(_TextReader, path, header_lines, 2, spans))]
     name = parse_name(path)
     start, duration, rate = (
         Fraction(match[1]) if (match := field.search(header)) else None for field in (_START, _DURATION, _RATE)
@@ -50,12 +58,9 @@ def index_text(path: Path, header: str, choice: ChannelChoice) -> list[Recording
             f"{path}: no GPS start and sample rate: the file needs GWOSC's header, "
             "or a name such as H-H1_STRAIN-1126259446-32.txt"
         )
-    stated = _DETECTOR.search(header)
-    ifo = choice.detector(path, stated[1].upper() if stated else detector_in(path.name) or detector_in(header))
-    if not choice.admits(ifo):
+    if not choice.admits(ifo := _detector(path, header, choice)):
         return []
-    header_lines = header.count("\n")
-    length = sum(map(len, _chunks(path, header_lines)))
+    length = sum(map(len, _chunks(path, header_lines, 1)))
     if rate and duration and length != rate * duration:
         raise InputError(
             f"{path}: it holds {length} samples, but {duration} s at {rate} Hz are {rate * duration}"
@@ -64,25 +69,44 @@ def index_text(path: Path, header: str, choice: ChannelChoice) -> list[Recording
     where = str(path) if rate else f"{path} ({length} samples in {duration} s; is it complete?)"
     sample_rate = supported_rate(where, float(rate or length / (duration or 1)))
     span = span_from(str(path), start, length, sample_rate)
-    return [Recording(path, ifo, None, sample_rate, (span,), partial(_TextReader, path, header_lines))]
+    return [Recording(path, ifo, None, sample_rate, (span,), partial(_TextReader, path, header_lines, 1, (span,)))]
+
+
+def _detector(path: Path, header: str, choice: ChannelChoice) -> str:
+    stated = _DETECTOR.search(header)
+    return choice.detector(path, stated[1].upper() if stated else detector_in(path.name) or detector_in(header))
+
+
+def _column_count(path: Path, header_lines: int) -> int:
+    """One line cannot tell: `0,1e-21` is also a number with a decimal comma."""
+    with open_text(path) as text:
+        lines = islice((one for one in filled_lines(text.read(_CHUNK_CHARACTERS)) if one.number > header_lines), 9)
+    counts = [len(numbers) for line in lines if (numbers := _numbers(line))]
+    count = sorted(counts)[len(counts) // 2] if counts else 1
+    if count > 2:
+        raise NotStrainError(
+            f"{path}: not strain: it has {count} columns, not the strain alone or a time and the strain"
+        )
+    return count
 
 
 class _TextReader:
     """Parses on from where the last read ended, and starts again only to go back."""
 
-    def __init__(self, path: Path, header_lines: int) -> None:
-        self._path, self._header_lines = path, header_lines
+    def __init__(self, path: Path, header_lines: int, columns: int, spans: tuple[Span, ...]) -> None:
+        self._read, self._offsets = partial(_chunks, path, header_lines, columns), first_rows(spans)
         self._rewind()
 
     def flags(self, span: int) -> list:
         return []
 
     def _rewind(self) -> None:
-        self._chunks = _chunks(self._path, self._header_lines)
+        self._chunks = (rows[:, -1] for rows in self._read())
         self._chunk = np.empty(0)
         self._chunk_start = 0
 
     def __call__(self, span: int, first: int, last: int) -> NDArray[np.floating]:
+        first, last = first + self._offsets[span], last + self._offsets[span]
         if first < self._chunk_start:
             self._rewind()
         parts = [np.empty(0)]
@@ -95,7 +119,8 @@ class _TextReader:
             self._chunk = following
 
 
-def _chunks(path: Path, header_lines: int) -> Iterator[NDArray[np.float64]]:
+def _chunks(path: Path, header_lines: int, columns: int) -> Iterator[NDArray[np.float64]]:
+    """Each is (row, column)."""
     lines_read, samples_read = header_lines, 0
     with open_text(path) as text:
         for _ in range(header_lines):
@@ -103,9 +128,9 @@ def _chunks(path: Path, header_lines: int) -> Iterator[NDArray[np.float64]]:
         while chunk := text.read(_CHUNK_CHARACTERS):
             chunk += text.readline(_CHUNK_CHARACTERS)
             try:
-                samples = np.array(chunk.removesuffix("\n").split("\n"), dtype=float)
+                samples = _parse_quickly(chunk.removesuffix("\n").split("\n"), columns)
             except ValueError:
-                samples = _parse_slowly(path, chunk, lines_read)
+                samples = _parse_slowly(path, chunk, lines_read, columns)
             lines_read += chunk.count("\n")
             samples_read += len(samples)
             if samples_read > MAX_TEXT_SAMPLES:
@@ -113,15 +138,27 @@ def _chunks(path: Path, header_lines: int) -> Iterator[NDArray[np.float64]]:
             yield samples
 
 
-def _parse_slowly(path: Path, chunk: str, lines_above: int) -> NDArray[np.float64]:
-    samples = []
+def _parse_quickly(lines: list[str], columns: int) -> NDArray[np.float64]:
+    cells = lines if columns == 1 else [line.replace(",", " ").split() for line in lines]
+    return np.array(cells, dtype=float).reshape(len(lines), columns)
+
+
+def _parse_slowly(path: Path, chunk: str, lines_above: int, columns: int) -> NDArray[np.float64]:
+    rows = []
     for line in filled_lines(chunk.removesuffix("\x1a")):
         if not line.is_comment:
-            if (sample := _sample(line)) is None:
-                raise InputError(f"{path}: line {lines_above + line.number}: {line.text[:40]!r} is not a number")
-            samples.append(sample)
-    return np.array(samples, dtype=float)
+            if len(row := _numbers(line, columns)) != columns:
+                wanted = "a number" if columns == 1 else "a time and a number"
+                raise InputError(f"{path}: line {lines_above + line.number}: {line.text[:40]!r} is not {wanted}")
+            rows.append(row)
+    return np.array(rows, dtype=float).reshape(-1, columns)
 
 
-def _sample(line: Line) -> float | None:
-    return parse_number(line.text.strip(" \t,;\"'"))
+def _numbers(line: Line, columns: int = 1) -> list[float]:
+    """None at all, if the line has anything else. A line that could hold one number or two has `columns`."""
+    whole = [line.text.strip(" \t,;\"'")]
+    for cells in [whole] * (columns == 1) + [split_cells(line.text), whole[0].split()]:
+        numbers = [number for cell in cells if (number := parse_number(cell)) is not None]
+        if len(numbers) == len(cells) >= columns:
+            return numbers
+    return []

@@ -3,6 +3,7 @@
 #include <immintrin.h>
 
 #define TARGET __attribute__((target("avx2,fma")))
+#define HAS_WORD_REGISTERS
 #define LANES 8
 #include "vectors.h"
 

@@ -7,6 +7,7 @@
 #else
 #include <immintrin.h>
 #define TARGET __attribute__((target("avx2,fma,avx512f,avx512vl,avx512bw")))
+#define HAS_WORD_REGISTERS
 #endif
 #define LANES 16
 #include "vectors.h"

@@ -12,7 +12,14 @@ static const float COLUMN_LENGTH = 127;
 static const float COEFFICIENT_LENGTH = 89; /* |re| + |im| <= 128, so that no pair of products saturates */
 static const float ROUNDING_ERROR = 45;     /* rms of q.y: sqrt((127^2 + 89^2) / 12) */
 
-static const float SCREEN_LOSS = 0.015f;    /* the most energy that a template's screen leaves out */
+static const float SCREEN_LOSS = 0.05f;     /* the most energy that a template's screen leaves out */
+
+/* GCC would load a vector again for its second use, and loads are what limits the screen. */
+#ifdef HAS_WORD_REGISTERS
+#define KEEP_IN_REGISTER(value) __asm__("" : "+v"(value))
+#else
+#define KEEP_IN_REGISTER(value) (void)0
+#endif
 
 typedef uint16_t uwords __attribute__((vector_size(sizeof(words))));
 typedef int32_t word_pairs __attribute__((vector_size(sizeof(words))));
@@ -123,8 +130,10 @@ INLINE void screen(const Multipliers *multipliers, size_t used, size_t rank, con
             words for_re = (words)((word_pairs){0} + multipliers->re[row]);
             words for_im = (words)((word_pairs){0} + multipliers->im[row]);
             for (size_t v = 0; v < UNROLL; v++) {
-                re[v] += (uwords)multiply_bytes(bytes[row * UNROLL + v], for_re);
-                im[v] += (uwords)multiply_bytes(bytes[row * UNROLL + v], for_im);
+                words data = bytes[row * UNROLL + v];
+                KEEP_IN_REGISTER(data);
+                re[v] += (uwords)multiply_bytes(data, for_re);
+                im[v] += (uwords)multiply_bytes(data, for_im);
             }
         }
         uint32_t masks[UNROLL * COLUMNS / 32] = {0};

@@ -1,0 +1,57 @@
+"""Refuse a bank with a template that cannot be searched for, before the work begins."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rpstream.bank.templates import EXTRA_COLUMNS, Bank
+from rpstream.bank.waveforms import LONGEST_TEMPLATE, chirp_times, final_frequencies, waveforms
+from rpstream.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_HIGHER_MODES = "HM", "XO4a", "XPNR", "NRSur", "SEOBNRv4P", "SpinTaylorT"
+
+
+def require_waveforms(bank: Bank, origin: str) -> None:
+    """The bank is resolved. Each approximant is tried as it is, and with each extra column that it is given."""
+    checks = {
+        "ends below its starting frequency; lower --f-low": final_frequencies(bank) < 1.1 * bank.f_lower,
+        f"lasts over {LONGEST_TEMPLATE:g} s; raise --f-low": chirp_times(bank) > LONGEST_TEMPLATE,
+    }
+    for cause, failed in checks.items():
+        for row in np.flatnonzero(failed)[:1]:
+            masses = f"{bank.mass1[row]:g} + {bank.mass2[row]:g}"
+            raise InputError(f"{origin}: row {row}: the {masses} template from {bank.f_lower[row]:g} Hz {cause}")
+    for name, first in zip(*np.unique(bank.approximant, return_index=True), strict=True):
+        _sample(bank[first], f"{origin}: row {first}")
+        for column, values in bank.extras.items():
+            departures = np.abs(values - EXTRA_COLUMNS[column]) * (bank.approximant == name)
+            if departures[row := departures.argmax()]:
+                _require_column(bank[row], column, f"{origin}: row {row}")
+
+
+def _require_column(template: Bank, column: str, where: str) -> None:
+    name = str(template.approximant[0])
+    if column == "inclination" and any(mark in name for mark in _HIGHER_MODES):
+        raise InputError(f"{where}: inclination: it gives {name} higher modes, which are not searched; it must be 0")
+    given = _sample(template, where)
+    if column == "f_final":
+        return
+    others = replace(template, extras={key: one for key, one in template.extras.items() if key != column})
+    try:
+        is_idle = np.allclose(given, _sample(others, where), rtol=1e-4, atol=0)
+    except InputError:  # The waveform needs the column.
+        return
+    if is_idle:
+        log.warning("%s: the column %s does not change %s, here or in PyCBC", where, column, name)
+
+
+def _sample(template: Bank, where: str) -> NDArray[np.complex128]:
+    top = min(float(final_frequencies(replace(template, extras={}))[0]), 960)
+    try:
+        return next(waveforms(template))(np.geomspace(template.f_lower[0], top, 6)[1:-1])
+    except InputError as error:
+        raise InputError(f"{where}: approximant {str(template.approximant[0])!r}: {error}") from None

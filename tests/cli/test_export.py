@@ -1,0 +1,65 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from gwpy.table import EventTable
+from support import START, rpstream
+
+from rpstream.io.banks import write_bank
+
+RELEASED = Path(__file__).parents[1] / "released" / "triggers.h5"
+
+
+@pytest.fixture(scope="module")
+def triggers(heavy_file, tmp_path_factory):
+    path = tmp_path_factory.mktemp("export") / "triggers.h5"
+    flags = "--simulate", 24, "--ifo", "H1", "--ifo", "L1", "--inject", "20,35,35,12", "--factors", heavy_file
+    rpstream("replay", *flags, "-o", path)
+    with h5py.File(path) as file:
+        return path, {name: file[f"L1/{name}"][()] for name in ("snr", "end_time", "chisq", "template_id", "mass1")}
+
+
+def test_pycbcs_collator_reads_an_export(triggers, heavy, heavy_file, tmp_path):
+    path, expected = triggers
+    rpstream("export", path, "-o", tmp_path / "live", "--factors", heavy_file)
+    write_bank(tmp_path / "bank.hdf", heavy.bank, {})
+    collator = [sys.executable, Path(sys.executable).with_name("pycbc_live_collate_triggers"), "--ifos", "H1", "L1"]
+    flags = ["--trigger-directory", "live", "--file-identifier", "H1L1-Live", "--bank-file", "bank.hdf"]
+    flags += ["--gps-start-time", str(START), "--gps-end-time", str(START + 30), "--output-file", "all.hdf"]
+    subprocess.run([*collator, *flags], cwd=tmp_path, check=True)
+    with h5py.File(tmp_path / "all.hdf") as file, h5py.File(tmp_path / "bank.hdf") as bank:
+        found = {name: one[()] for name, one in file["L1"].items() if name in (*expected, "chisq_dof", "template_hash")}
+        assert (file["L1/search/start_time"][0], file["L1/search/end_time"][0]) == (START + 2, START + 24)
+        assert set(file["L1/approximant"]) == {b"IMRPhenomD"}
+        np.testing.assert_equal(found["template_hash"], bank["template_hash"][()][found["template_id"]])
+    np.testing.assert_equal(np.sort(found["snr"]), np.sort(expected["snr"]))
+    reduced = found["chisq"] / (2 * found["chisq_dof"] - 2)
+    np.testing.assert_allclose(np.sort(reduced), np.sort(expected["chisq"]), rtol=1e-5)
+    assert set(2 * found["chisq_dof"] - 2) == {92}
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.xml.gz"])
+def test_gwpy_reads_the_others(triggers, tmp_path, name):
+    path, expected = triggers
+    rpstream("export", path, "-o", tmp_path / name, "--min-snr", 5)
+    table = EventTable.read(tmp_path / name, **({"tablename": "sngl_inspiral"} if "xml" in name else {}))
+    table, wanted = table[table["ifo"] == "L1"], expected["snr"] >= 5
+    times = table["end_time"] + (table["end_time_ns"] / 1e9 if "xml" in name else 0)
+    assert 0 < wanted.sum() < len(wanted)
+    np.testing.assert_allclose(times - START, expected["end_time"][wanted] - START, atol=1e-6)
+    for column in "snr", "mass1", "chisq":
+        np.testing.assert_allclose(table[column], expected[column][wanted], rtol=1e-6)
+
+
+def test_a_released_file_is_exported_and_other_factors_are_refused(heavy_file, tmp_path):
+    rpstream("export", RELEASED, "-o", tmp_path / "a.csv")
+    with h5py.File(RELEASED) as file:
+        assert (
+            len(EventTable.read(tmp_path / "a.csv")) == sum(len(file.get(f"{ifo}/snr", [])) for ifo in ("H1", "L1")) > 0
+        )
+    result = rpstream("export", RELEASED, "-o", tmp_path / "b.csv", "--factors", heavy_file, check=False)
+    assert result.returncode == 1 and "not those of --factors" in result.stderr
+    assert not (tmp_path / "b.csv").exists()
