@@ -6,7 +6,7 @@ C_SOURCES = $(wildcard rpstream/kernels/c/*)
 # Compiling every module of every test tool takes minutes, so each is compiled when it is first imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install test lint sanitize packaging
+.PHONY: demo install test lint sanitize packaging floors
 
 demo: install
 	$(BIN)/rpstream demo
@@ -26,6 +26,9 @@ sanitize: $(VENV)/installed-dev
 
 packaging: $(VENV)/installed-dev
 	sh tests/packaging.sh $(abspath $(BIN))/python
+
+floors:
+	sh tests/floors.sh $(PYTHON)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

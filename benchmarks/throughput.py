@@ -2,9 +2,9 @@
 
     python benchmarks/throughput.py BANK... [--peers PYTHON] [--plot FILE.png]
 
-rpstream is timed from reading 16 kHz frames to publishing and saving triggers, in steady state, with default
-thresholds. Each peer is timed on its filter and peak finder alone, with whitened data and the 500 templates in the
-middle of the bank by chirp mass. Everything runs on one core, and the rounds are interleaved.
+A BANK that ends in .h5 is a factor file. rpstream is timed from reading 16 kHz frames to publishing and saving
+triggers, in steady state. Each peer is timed on its filter and peak finder alone, with whitened data and the 500
+templates in the middle of the bank by chirp mass. Everything runs on one core, and the rounds are interleaved.
 """
 
 import argparse
@@ -86,16 +86,18 @@ def time_peer(name: str, command: list) -> float | None:
 
 
 def measure(bank: Path, folder: Path, options: argparse.Namespace) -> dict[str, float]:
-    factors = folder / f"{bank.name.partition('.')[0]}.h5"
-    made = harness.factorize(bank, factors, "--f-low", str(options.f_low))
-    templates = made["templates"]
-    print(f"\n{bank.name}: {templates} templates, {made['rank'] // 2} rows of B")
-    print(f"  factorize: {made['cpu'] / templates * 1e3:.2f} ms a template, on {made['cpu'] / made['wall']:.1f} cores")
+    factors = bank.resolve() if bank.suffix == ".h5" else folder / f"{bank.name.partition('.')[0]}.h5"
+    made = None if bank.suffix == ".h5" else harness.factorize(bank, factors, "--f-low", str(options.f_low))
+    templates = len(read_factors(factors).bank)
+    print(f"\n{bank.name}: {templates} templates")
+    if made:
+        cores = made["cpu"] / made["wall"]
+        print(f"  factorize: {made['cpu'] / templates * 1e3:.2f} ms a template, on {cores:.1f} cores")
     peers = {} if options.no_peers else peer_commands(factors, folder, options.peers, options.cache)
-    rates = defaultdict(list)
+    rates, threshold = defaultdict(list), ("--snr-threshold", str(options.snr_threshold))
     with harness.on_one_core():
         for _ in range(options.rounds):
-            result = time_chain(folder, folder / "frames", factors, "--stride", str(options.stride))
+            result = time_chain(folder, folder / "frames", factors, "--stride", str(options.stride), *threshold)
             total = result["costs"].pop("all")
             rates["rpstream"].append(templates / total)
             shares = ", ".join(
@@ -129,6 +131,7 @@ def main() -> None:
     parser.add_argument("banks", nargs="+", type=Path)
     parser.add_argument("--f-low", type=float, default=25, help="for templates with no higher f_lower")
     parser.add_argument("--stride", type=float, default=1)
+    parser.add_argument("--snr-threshold", type=float, default=4.5)
     parser.add_argument("--rounds", type=int, default=3, help="the median is reported")
     parser.add_argument("--check", type=int, default=40, metavar="N", help="templates whose accuracy is checked")
     parser.add_argument("--peers", metavar="PYTHON", help="an interpreter that has SGNL and matchedfilter")

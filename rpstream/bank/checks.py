@@ -12,6 +12,15 @@ from rpstream.errors import InputError
 
 log = logging.getLogger(__name__)
 
+_REFUSED = {
+    "PreTaylorF2": "it ends before the merger; use --approximant TaylorF2 with --early-warning",
+    "multiband": "it only wraps another waveform; give that one as --approximant",
+    "ExternalPython": "it needs code of your own",
+    "TaylorF2NL": "its parameters f0, amplitude and n are not read",
+    "IMRPhenomA": "its merger is not at time zero; use --approximant IMRPhenomD",
+    "SpinTaylorT4Fourier": "LAL can hang or crash on it; use --approximant TaylorF2",
+    "SpinTaylorT5Fourier": "LAL can hang or crash on it; use --approximant TaylorF2",
+}
 _HIGHER_MODES = "HM", "XO4a", "XPNR", "NRSur", "SEOBNRv4P", "SpinTaylorT"
 
 
@@ -26,6 +35,8 @@ def require_waveforms(bank: Bank, origin: str) -> None:
             masses = f"{bank.mass1[row]:g} + {bank.mass2[row]:g}"
             raise InputError(f"{origin}: row {row}: the {masses} template from {bank.f_lower[row]:g} Hz {cause}")
     for name, first in zip(*np.unique(bank.approximant, return_index=True), strict=True):
+        if cause := _REFUSED.get(name.removesuffix("_INTERP"), ""):
+            raise InputError(f"{origin}: row {first}: approximant {str(name)!r}: {cause}")
         _sample(bank[first], f"{origin}: row {first}")
         for column, values in bank.extras.items():
             departures = np.abs(values - EXTRA_COLUMNS[column]) * (bank.approximant == name)
@@ -37,6 +48,8 @@ def _require_column(template: Bank, column: str, where: str) -> None:
     name = str(template.approximant[0])
     if column == "inclination" and any(mark in name for mark in _HIGHER_MODES):
         raise InputError(f"{where}: inclination: it gives {name} higher modes, which are not searched; it must be 0")
+    if column == "eccentricity" and name == "EccentricFD":
+        raise InputError(f"{where}: eccentricity: it gives {name} several harmonics; use --approximant TaylorF2Ecc")
     given = _sample(template, where)
     if column == "f_final":
         return

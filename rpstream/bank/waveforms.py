@@ -22,16 +22,6 @@ LONGEST_TEMPLATE = 2048.0
 
 _SAME_PHASE = {"SPAtmplt": "TaylorF2", "SpinTaylorF2_SWAPPER": "TaylorF2"}  # with aligned spins
 _SUBSTITUTES = {"SEOBNRv4_ROM": "IMRPhenomD", "SEOBNRv5_ROM": "IMRPhenomXAS", "SEOBNRv2_ROM": "IMRPhenomD"}
-_REFUSED = {
-    "PreTaylorF2": "it ends before the merger; use --approximant TaylorF2 with --early-warning",
-    "multiband": "it only wraps another waveform; give that one as --approximant",
-    "ExternalPython": "it needs code of your own",
-    "TaylorF2NL": "its parameters f0, amplitude and n are not read",
-    "IMRPhenomA": "its merger is not at time zero; use --approximant IMRPhenomD",
-    "SpinTaylorT4Fourier": "LAL can crash on it; use --approximant TaylorF2",
-    "SpinTaylorT5Fourier": "LAL can crash on it; use --approximant TaylorF2",
-    "EccentricFD": "it has several harmonics; use --approximant TaylorF2Ecc",
-}
 _LAL_OPTIONS = {
     "lambda1": "TidalLambda1",
     "lambda2": "TidalLambda2",
@@ -50,7 +40,8 @@ def waveforms(bank: Bank) -> Iterator[Waveform]:
     ):
         given = zip(bank.extras, values, strict=True)
         extras = {key: type(EXTRA_COLUMNS[key])(value) for key, value in given if value != EXTRA_COLUMNS[key]}
-        name = _model(name)
+        name = name.removesuffix("_INTERP")  # PyCBC's quicker way to the same waveform
+        name = _SAME_PHASE.get(name, name)
         make = _direct if extras.keys() <= _DIRECT_COLUMNS and _has_direct_form(name) else _from_full_length
         yield make(name, mass1, mass2, spin1z, spin2z, f_lower, extras)
 
@@ -106,15 +97,6 @@ def quiet_lal() -> Iterator[None]:
         yield
     finally:
         lal.ClobberDebugLevel(level)
-
-
-@cache
-def _model(name: str) -> str:
-    """PyCBC's _INTERP forms are the same waveforms, made faster."""
-    name = name.removesuffix("_INTERP")
-    if name in _REFUSED:
-        raise InputError(_REFUSED[name])
-    return _SAME_PHASE.get(name, name)
 
 
 @cache

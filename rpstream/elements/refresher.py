@@ -2,6 +2,8 @@
 
 import logging
 import math
+import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
@@ -85,6 +87,10 @@ class Refresher(Element):
             case _:
                 yield buffer
 
+    @property
+    def _takes_minutes(self) -> bool:
+        return self.fit is not fit_factors
+
     def _poll(self, stride: Due) -> _Refresh | None:
         """The new factors, if the search is to switch to them at this stride."""
         now, conditioning = stride.start, stride.conditioning
@@ -97,7 +103,7 @@ class Refresher(Element):
         is_free = not self._job and (self._began is None or now - self._began >= self.interval * RATE)
         estimate = self.monitor.measure(conditioning)
         # At a new level the data wait for the fit. One that takes minutes is only waited for if the search is blind.
-        is_urgent = estimate and estimate.is_new_level and (self.fit is fit_factors or estimate.is_blinding)
+        is_urgent = estimate and estimate.is_new_level and (estimate.is_blinding or not self._takes_minutes)
         if estimate and (is_free or is_urgent):
             cause = "changed its level" if estimate.is_new_level else f"drifted by {self.monitor.drift:.1%} of SNR"
             log.info("the noise has %s; refreshing the factors", cause)
@@ -124,6 +130,8 @@ class Refresher(Element):
         job: Future[_Refresh] = Future()
 
         def work() -> None:
+            if self._takes_minutes and sys.platform == "linux":  # There a thread has a priority of its own.
+                os.nice(19)
             try:
                 job.set_result(self._fit(whitening, estimate))
             except Exception as error:

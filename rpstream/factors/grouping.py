@@ -11,7 +11,7 @@ WIDEST_GROUP = 400
 """Time-frequency area. The number of nodes grows with it."""
 
 # Microseconds of one core for each second of data, fitted to the benchmarks on AVX2.
-CHAIN_COST = 12_000.0
+CHAIN_COST = 10_000.0
 GROUP_COST, ROW_COST, TEMPLATE_COST, COEFFICIENT_COST = 12.0, 6.0, 0.225, 0.0195
 
 

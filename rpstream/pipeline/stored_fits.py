@@ -1,12 +1,11 @@
 """Fit a large bank in a process of its own, and keep the result for the next start.
 
-A thread would share the interpreter's lock with the search for minutes. The process takes only idle time, and
-writes each shard as it is made.
+A thread would share the interpreter's lock with the search for minutes. The process has the priority of the thread
+that asks for it, and writes each shard as it is made.
 """
 
 import logging
 import multiprocessing
-import os
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -84,7 +83,7 @@ class StoredFits:
             raise RpstreamError("the whitener is not in the main process")
         context = multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
-        process = context.Process(target=_fit, args=(theirs, self._in_use is not None), name="fitter", daemon=True)
+        process = context.Process(target=_fit, args=(theirs,), name="fitter", daemon=True)
         process.start()
         theirs.close()
         try:
@@ -107,11 +106,9 @@ def _identity(path: Path) -> tuple[str, int, int]:
     return str(path.resolve()), status.st_size, status.st_mtime_ns
 
 
-def _fit(parent: Connection, is_searching: bool) -> None:
+def _fit(parent: Connection) -> None:
     """Sends the groups that were factorized anew, or the cause of a failure."""
     serve_only_the_parent()
-    if is_searching:
-        os.nice(19)
     factor_file, earlier, path, whitening, stride, lanes = parent.recv()
     renewed: list[Group] = []
 

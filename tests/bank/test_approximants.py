@@ -75,6 +75,7 @@ def test_each_approximant_recovers_its_own_injection_or_is_refused_in_one_line(t
 @pytest.mark.parametrize(
     "columns",
     [
+        {"approximant": "EccentricFD"},
         {"lambda1": 4000, "lambda2": 4500},
         {"lambda1": 4000, "lambda2": 900, "tidal_order": 10},
         {"lambda1": 900, "dquad_mon1": 30, "spin1z": 0.5},
@@ -99,7 +100,7 @@ def test_a_column_changes_the_waveform_as_it_does_in_pycbc(tmp_path, columns):
     frequencies, expected = (one[round(F_LOW * 32) : 960 * 32] for one in spectrum(source, 32))
     made = next(waveforms(stored))(frequencies) * (frequencies <= final_frequencies(stored)[0])
     assert np.linalg.norm(made - expected) < 0.01 * np.linalg.norm(expected)
-    if "f_final" in columns or "eccentricity" in columns:
+    if "f_final" in columns or "Ecc" in source["approximant"]:
         assert_recovered(bank, source)
 
 

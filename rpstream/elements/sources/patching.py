@@ -15,7 +15,7 @@ from rpstream.noise.timeline import classify
 NO_DATA = "no data"
 
 _LONGEST, _CONTEXT, _LEAST_CONTEXT = round(LONGEST_HOLE * RATE), (10 + 2 * REACH) * RATE, RATE
-_MOST_HOLES = 16  # in one context
+_MOST_HOLES = 16  # in a piece, or around a hole
 
 
 def joined_over_holes(spans: list[Span]) -> list[Span]:
@@ -36,7 +36,8 @@ class Patcher:
         """A span with a label is a hole, and has its filling. One without samples has no file."""
         samples, rate = self._read(start, stop), self._archive.sample_rate
         self._fillings = {hole: values for hole, values in self._fillings.items() if hole.stop > start}
-        for hole in self._faults(samples, start):
+        faults = self._faults(samples, start)
+        for hole in faults if len(faults) <= _MOST_HOLES else ():
             if hole.stop - hole.start <= _LONGEST and not clipped(sorted(self._fillings), hole.start, hole.stop):
                 self._fill_around(hole)
         holes = {hole: values for hole, values in sorted(self._fillings.items()) if values is not None}
