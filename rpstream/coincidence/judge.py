@@ -27,6 +27,13 @@ _SUPPORT = 0.02  # One whose noise does as well less often than this is named in
 _BEYOND_CHANCE = 6.0  # A strength that noise next to a glitch hardly ever has.
 _LOUD_ALONE = 7.0
 
+_ODD_PARTNER = 15.0
+"""Seconds. Times the density of its own rank in noise, it is the odds against a second trigger that fits no source.
+
+Noise must put it within 30 ms and, one time in ten, in the same template. Of signals, 2% are taken to be as odd, and
+1% of those to lie in a unit of its SNR² / 2.
+"""
+
 
 class Judge:
     def __init__(
@@ -85,7 +92,14 @@ class Judge:
             beside = self._evidence({ifo: best}, members, series)
             lone = self._significance(Contender(0, {ifo: best}), observing, {}, beside)
             verdict = min(verdict, replace(lone, far=2 * lone.far), key=lambda one: one.far)
-            by_chance = math.exp(-sum(seen.log_factor for seen in beside.values()))
+            by_chance = min(
+                math.exp(-sum(seen.log_factor for seen in beside.values())),
+                *(
+                    _ODD_PARTNER * self._singles.density(max(one["lone_rank"], 1), self._background.total(name))
+                    for name, one in contender.triggers.items()
+                    if name != ifo
+                ),
+            )
             as_a_glitch = min(verdict.far, by_chance * self._singles.density(lone_rank, own))
         if not (loud or verdict.far <= self._max_far):
             return None

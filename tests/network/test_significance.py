@@ -64,7 +64,7 @@ def test_a_detector_below_threshold_supports_a_real_source_and_not_its_absence()
     masses, rng, signals = (factors.bank.mass1[0], factors.bank.mass2[0]), np.random.default_rng(3), []
     for number in range(16):
         sky = rng.uniform(0, 6), rng.uniform(-1, 1), rng.uniform(0, 0.5)
-        signals.append(Merger(at(20.3 + 12 * number), *masses, 3000, *sky))
+        signals.append(Merger(at(20.3 + 12 * number), *masses, 3600, *sky))
     settings = PINNED.model_copy(
         update={"reconstructor": PINNED.reconstructor.model_copy(update={"snr_threshold": 5.5})}
     )
