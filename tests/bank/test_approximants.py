@@ -98,8 +98,9 @@ def test_a_column_changes_the_waveform_as_it_does_in_pycbc(tmp_path, columns):
     write_factors(tmp_path / "factors.h5", bank, CURVE, factors.recipe, factors.groups)
     stored = read_factors(tmp_path / "factors.h5").bank
     frequencies, expected = (one[round(F_LOW * 32) : 960 * 32] for one in spectrum(source, 32))
-    made = next(waveforms(stored))(frequencies) * (frequencies <= final_frequencies(stored)[0])
-    assert np.linalg.norm(made - expected) < 0.01 * np.linalg.norm(expected)
+    made = next(waveforms(stored))(frequencies) * (frequencies <= (end := final_frequencies(stored)[0]))
+    # Models differ in whether they have the bin at their very end.
+    assert np.linalg.norm((made - expected)[frequencies != end]) < 0.01 * np.linalg.norm(expected)
     if "f_final" in columns or "Ecc" in source["approximant"]:
         assert_recovered(bank, source)
 

@@ -23,7 +23,7 @@ def folder(heavy, heavy_file, tmp_path_factory):
     folder = tmp_path_factory.mktemp("inputs")
     write_bank(folder / "bank.hdf", heavy.bank[:3], {})
     (folder / "factors.h5").write_bytes(heavy_file.read_bytes())
-    for name, seconds, scale in [("strain", 16, 1), ("short", 4, 1), ("scaled", 16, 1e21)]:
+    for name, seconds, scale in [("strain", 16, 1), ("short", 4, 1), ("scaled", 16, 1e30)]:
         samples = noise(seconds).read(START * 2048, (START + seconds) * 2048) * scale
         write_frame_file(folder / f"{name}.gwf", {"H1:TEST-STRAIN": Series(START * 10**9, 2048, samples)})
     for name in ("bank.hdf", "factors.h5", "strain.gwf"):

@@ -74,8 +74,8 @@ def test_the_factor_file_holds_everything_and_refuses_a_later_version(heavy, hea
         np.testing.assert_equal(ours.tracks.cycles(ours.nodes), original.tracks.cycles(original.nodes))
     (later := tmp_path / "later.h5").write_bytes(heavy_file.read_bytes())
     with h5py.File(later, "r+") as file:
-        file.attrs["version"] = 2
-    with pytest.raises(InputError, match="version 2"):
+        file.attrs["version"] = 3
+    with pytest.raises(InputError, match="version 3"):
         read_factors(later)
 
 

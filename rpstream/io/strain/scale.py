@@ -37,7 +37,7 @@ def restore_scale(archive: StrainArchive) -> None:
         raise InputError(
             f"{where}: its samples, of about {size:.2g}, are too large to be strain; is it scaled or whitened?"
         )
-    log.warning("%s: it is scaled by PyCBC's DYN_RANGE_FAC, which is taken out again", where)
+    log.warning("%s: it looks scaled, and is divided by PyCBC's DYN_RANGE_FAC; distances depend on that guess", where)
     archive.scale = 1 / DYN_RANGE_FAC
 
 
