@@ -24,7 +24,7 @@ INLINE words multiply_bytes(words data, words factors) {
 
 INLINE words square(words value) { return (words)_mm512_mulhrs_epi16((__m512i)value, (__m512i)value); }
 
-INLINE uint32_t exceeds(words value, words floor) { return _mm512_cmpgt_epi16_mask((__m512i)value, (__m512i)floor); }
+INLINE uint32_t exceeds(words value, words floor) { return ~_mm512_cmpge_epi16_mask((__m512i)floor, (__m512i)value); }
 
 INLINE int any_reaches(floats values, float level) {
     return _mm256_movemask_ps((__m256)(values >= level)) != 0;
