@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from pycbc.detector import overhead_antenna_pattern
 from pycbc.waveform import get_fd_waveform
 from scipy import fft, ndimage
 
@@ -25,6 +26,14 @@ FINE_RATE = 4096
 WINDOW = 1 / 32
 
 
+def pycbc_waveform(template: Bank, delta_f: float) -> NDArray[np.complex128]:
+    """Of a one-row bank, projected as pycbc_banksim does it."""
+    source = {name: column[0].item() for name, column in template.columns().items()}
+    plus, cross = get_fd_waveform(delta_f=delta_f, **{"f_final": 0} | source)
+    f_plus, f_cross = overhead_antenna_pattern(0, np.pi / 2, source.get("polarization", 0))
+    return -(f_plus * plus.numpy() + f_cross * cross.numpy())
+
+
 class DirectFilter:
     def __init__(self, archive: Archive, psd: Psd, f_low: float, longest: float) -> None:
         """`longest` is the longest template, in seconds."""
@@ -41,8 +50,7 @@ class DirectFilter:
 
     def snr(self, template: Bank) -> NDArray[np.complex128]:
         """Of a one-row bank, at FINE_RATE from `start`."""
-        source = {name: column[0].item() for name, column in template.columns().items()}
-        waveform = get_fd_waveform(delta_f=1 / self._duration, f_final=0, **source)[0].numpy()
+        waveform = pycbc_waveform(template, 1 / self._duration)
         kept = min(len(waveform), int(self.whitening.conditioning.f_high * self._duration))
         series = fft.ifft(waveform[:kept] * self._response[:kept], self._duration * RATE)
         series[round(TAIL * RATE) : 8 * RATE] = 0
@@ -104,4 +112,7 @@ def worst_rows(factors: Factors, count: int) -> list[int]:
 def chirp_like(bank: Bank, row: int, time_ns: int, snr: float, psd: Psd, phase: float = 0.0) -> Chirp:
     source = (float(column[row]) for column in (bank.mass1, bank.mass2))
     spins = {"spin1z": float(bank.spin1z[row]), "spin2z": float(bank.spin2z[row])}
+    if bank[row].is_generic[0]:
+        extras = {name: float(column[row]) for name, column in bank.extras.items()}
+        spins |= {"approximant": str(bank.approximant[row]), "extras": extras}
     return Chirp(time_ns, *source, snr, psd, float(bank.f_lower[row]), phase=phase, **spins)

@@ -6,6 +6,7 @@ import threading
 from pathlib import Path
 
 from rpstream.alerts.outbox import COINC, SKY_MAP, SKY_PICTURE, Entry
+from rpstream.bank.templates import IN_PLANE_SPINS
 from rpstream.io.atomic import atomic_path
 
 
@@ -23,6 +24,8 @@ def localize(entry: Entry) -> None:
         (event,) = events.open(coinc, coinc).values()
         # BAYESTAR's default waveform for black holes needs a data file that is not on PyPI.
         waveform = "TaylorF2threePointFivePN" if candidate["mass1"] + candidate["mass2"] < 4 else "IMRPhenomD"
+        if any(candidate.get(name) for name in IN_PLANE_SPINS):
+            waveform = "IMRPhenomXP"
         sky_map = bayestar.localize(event, waveform, f_low=candidate["f_lower"])
         sky_map.meta["objid"] = candidate["id"]
         with atomic_path(entry.folder / SKY_MAP) as partial, partial.open("wb") as file:

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.bank.templates import EXTRA_COLUMNS, Bank
-from rpstream.bank.waveforms import LONGEST_TEMPLATE, chirp_times, final_frequencies, waveforms
+from rpstream.bank.templates import EXTRA_COLUMNS, IN_PLANE_SPINS, Bank
+from rpstream.bank.waveforms import LONGEST_TEMPLATE, final_frequencies, lengths, waveforms
 from rpstream.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -21,14 +21,14 @@ _REFUSED = {
     "SpinTaylorT4Fourier": "LAL can hang or crash on it; use --approximant TaylorF2",
     "SpinTaylorT5Fourier": "LAL can hang or crash on it; use --approximant TaylorF2",
 }
-_HIGHER_MODES = "HM", "XO4a", "XPNR", "NRSur", "SEOBNRv4P", "SpinTaylorT"
+_PRECESSING_MARKS = "PhenomP", "PhenomXP", "XO4a", "NRSur", "SpinTaylorT", "SEOBNRv4P", "SEOBNRv5P"
 
 
 def require_waveforms(bank: Bank, origin: str) -> None:
     """The bank is resolved. Each approximant is tried as it is, and with each extra column that it is given."""
     checks = {
         "ends below its starting frequency; lower --f-low": final_frequencies(bank) < 1.1 * bank.f_lower,
-        f"lasts over {LONGEST_TEMPLATE:g} s; raise --f-low": chirp_times(bank) > LONGEST_TEMPLATE,
+        f"lasts over {LONGEST_TEMPLATE:g} s; raise --f-low": lengths(bank) > LONGEST_TEMPLATE,
     }
     for cause, failed in checks.items():
         for row in np.flatnonzero(failed)[:1]:
@@ -37,6 +37,10 @@ def require_waveforms(bank: Bank, origin: str) -> None:
     for name, first in zip(*np.unique(bank.approximant, return_index=True), strict=True):
         if cause := _REFUSED.get(name.removesuffix("_INTERP"), ""):
             raise InputError(f"{origin}: row {first}: approximant {str(name)!r}: {cause}")
+        if not any(mark in name for mark in _PRECESSING_MARKS):
+            for row in np.flatnonzero(bank.precesses & (bank.approximant == name))[:1]:
+                spin = next(one for one in IN_PLANE_SPINS if bank.column(one)[row])
+                raise InputError(f"{origin}: row {row}: {spin} must be 0 for {name}; IMRPhenomXP is one that precesses")
         _sample(bank[first], f"{origin}: row {first}")
         for column, values in bank.extras.items():
             departures = np.abs(values - EXTRA_COLUMNS[column]) * (bank.approximant == name)
@@ -46,12 +50,10 @@ def require_waveforms(bank: Bank, origin: str) -> None:
 
 def _require_column(template: Bank, column: str, where: str) -> None:
     name = str(template.approximant[0])
-    if column == "inclination" and any(mark in name for mark in _HIGHER_MODES):
-        raise InputError(f"{where}: inclination: it gives {name} higher modes, which are not searched; it must be 0")
     if column == "eccentricity" and name == "EccentricFD":
         raise InputError(f"{where}: eccentricity: it gives {name} several harmonics; use --approximant TaylorF2Ecc")
     given = _sample(template, where)
-    if column == "f_final":
+    if column == "f_final" or (column == "f_ref" and template.extras[column] == template.f_lower):
         return
     others = replace(template, extras={key: one for key, one in template.extras.items() if key != column})
     try:

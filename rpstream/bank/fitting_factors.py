@@ -7,36 +7,26 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from rpstream.bank.placement.comb import Comb
 from rpstream.bank.placement.matching import WaveformMatcher
-from rpstream.bank.placement.region import heavier_first
 from rpstream.bank.space import F_HIGH, Space
 from rpstream.bank.templates import HEAVIEST_NEUTRON_STAR, Bank
-from rpstream.bank.waveforms import chirp_times, final_frequencies, waveforms
-from rpstream.errors import InputError
+from rpstream.bank.waveforms import final_frequencies, lengths, quick_stand_ins, waveforms
 from rpstream.noise.psd import Psd
 
 _BATCH = 4000
+_COMB_TRIES = 100
 
 
 def space_of(bank: Bank) -> Space:
     """The smallest that holds a resolved bank."""
-    masses, spins = np.array([bank.mass1, bank.mass2]), np.abs([bank.spin1z, bank.spin2z])
+    masses = np.array([bank.mass1, bank.mass2])
+    spins = np.minimum(np.linalg.norm([[bank.column(f"spin{n}{axis}") for n in "12"] for axis in "xyz"], axis=0), 1)
     heavy, light = ((float(body.min()), float(body.max())) for body in (masses.max(axis=0), masses.min(axis=0)))
     stars, holes = (float(spins[(masses > HEAVIEST_NEUTRON_STAR) == kind].max(initial=0)) for kind in (False, True))
     holes = holes if heavy[1] > HEAVIEST_NEUTRON_STAR else stars
-    return Space(heavy, light, holes, stars, float(1.000001 / bank.mass_ratio.min()), float(bank.f_lower.min()))
-
-
-def random_sources(space: Space, count: int, seed: int) -> Bank:
-    """Even in the logarithm of each mass and in each spin."""
-    rng = np.random.default_rng([seed, 2**32])  # Placement never draws from this stream.
-    masses = np.exp([rng.uniform(low, high, 50 * count) for low, high in np.log([space.mass1, space.mass2])])
-    limits = np.where(masses > HEAVIEST_NEUTRON_STAR, space.spin, space.neutron_star_spin)
-    sources = heavier_first(*masses, *(limits * rng.uniform(-1, 1, masses.shape))).resolved(space.f_low)
-    sources = sources[(sources.mass_ratio * space.max_ratio >= 1) & (final_frequencies(sources) > 2 * space.f_low)]
-    if not len(sources):
-        raise InputError(f"hardly any binary lies in the band with {space}; raise --max-ratio or lower --f-low")
-    return sources[:count]
+    space = Space(heavy, light, holes, stars, float(1.000001 / bank.mass_ratio.min()), float(bank.f_lower.min()))
+    return replace(space, precessing=bool(bank.precesses.any()), higher_modes=bool(bank.has_higher_modes.any()))
 
 
 def fitting_factors(
@@ -63,7 +53,12 @@ def _nearest(sources: Bank, psd: Psd, f_low: float, templates: Bank) -> NDArray[
     lightest, heaviest = templates.chirp_mass[[0, -1]]
     distance = np.maximum(lightest / sources.chirp_mass, sources.chirp_mass / heaviest)
     result[0], result[1] = -distance, (sources.chirp_mass > heaviest) * (len(templates) - 1)
-    if len(near := np.flatnonzero(distance < reach)):
+    near = np.flatnonzero(distance < reach)
+    if len(near) and (sources.is_generic.any() or templates.is_generic.any()):
+        comb = Comb(psd, replace(templates[len(templates) // 2], f_lower=np.array([f_low])))
+        samples, signals = comb.sampled(quick_stand_ins(templates)), comb.sampled(sources[near])
+        result[1, near], result[0, near] = comb.best_matches(signals, samples, _COMB_TRIES)
+    elif len(near):
         matcher = WaveformMatcher(psd, f_low)
         features, wanted = matcher.features(replace(templates, approximant=np.full(len(templates), ""))), sources[near]
         chart = matcher.chart(features)
@@ -81,7 +76,7 @@ def full_match(psd: Psd, pair: tuple[Bank, Bank]) -> float:
     from pycbc.types import FrequencySeries
 
     # Only the difference of the two waveforms need fit in the segment, but the PSD's lines must be resolved.
-    duration = 2 ** np.ceil(np.log2(16 + 0.1 * chirp_times(pair[0])[0]))
+    duration = 2 ** np.ceil(np.log2(16 + 0.1 * lengths(pair[0])[0]))
     frequencies = np.arange(2048 * duration + 1) / duration
     series = []
     for binary in pair:

@@ -23,6 +23,10 @@ class Space:
     max_ratio: float = math.inf
     f_low: float = 20.0
     max_duration: float = math.inf  # seconds; a longer template starts above `f_low`
+    min_ratio: float = 1.0
+    chirp_mass: tuple[float, float] = (LIGHTEST / 2, HEAVIEST)
+    precessing: bool = False  # Spins then point anywhere, and their limits are on their size.
+    higher_modes: bool = False
 
     def __post_init__(self) -> None:
         _check_masses("--mass1", *self.mass1)
@@ -33,6 +37,15 @@ class Space:
         least = max(1, self.mass1[0] / self.mass2[1], self.mass2[0] / self.mass1[1])
         if not self.max_ratio >= least:
             raise InputError(f"--max-ratio {self.max_ratio:g}: these masses need at least {least:g}")
+        most = min(self.max_ratio, max(self.mass1[1] / self.mass2[0], self.mass2[1] / self.mass1[0]))
+        if not 1 <= self.min_ratio <= most:
+            raise InputError(f"--min-ratio {self.min_ratio:g}: within the other limits it must be from 1 to {most:g}")
+        if not 0 < self.chirp_mass[0] <= self.chirp_mass[1] < math.inf:
+            raise InputError(
+                "--chirp-mass {:g} {:g}: give two positive masses, the lower first".format(*self.chirp_mass)
+            )
+        if self.precessing and not max(self.spin, self.neutron_star_spin):
+            raise InputError("--precessing: binaries without spin do not precess; give --spin")
         if not 0 < self.f_low < F_HIGH:
             raise InputError(f"--f-low {self.f_low:g}: the band must start above 0 and below {F_HIGH:g} Hz")
         if not self.max_duration >= 1:
@@ -42,11 +55,19 @@ class Space:
     def neutron_star_spin(self) -> float:
         return self.spin if self.ns_spin is None else self.ns_spin
 
+    @property
+    def generic_model(self) -> str | None:
+        """The approximant of its binaries, if they are more than the aligned templates'."""
+        return [None, "IMRPhenomXP", "IMRPhenomXHM", "IMRPhenomXPHM"][self.precessing + 2 * self.higher_modes]
+
     def __str__(self) -> str:
         masses = " and ".join(f"{low:.4g} to {high:.4g}" for low, high in (self.mass1, self.mass2))
         parts = [f"masses {masses}", f"spins to {self.spin:.3g}"]
         parts += [f"{self.neutron_star_spin:.3g} for neutron stars"] * (self.neutron_star_spin != self.spin)
         parts += [f"ratios to {self.max_ratio:.3g}"] * math.isfinite(self.max_ratio)
+        parts += [f"ratios from {self.min_ratio:.3g}"] * (self.min_ratio > 1)
+        parts += ["chirp masses {:.4g} to {:.4g}".format(*self.chirp_mass)] * (self.chirp_mass != Space.chirp_mass)
+        parts += ["precessing"] * self.precessing + ["higher modes"] * self.higher_modes
         parts += [f"from {self.f_low:g} Hz"] + [f"at most {self.max_duration:g} s"] * math.isfinite(self.max_duration)
         return ", ".join(parts)
 

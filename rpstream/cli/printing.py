@@ -8,7 +8,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from rpstream.io.results.json_lines import to_json
 from rpstream.messages import Candidate, Event, Message, Status, Timed, merger_ns
-from rpstream.messages.words import classes_in_words, far_in_words
+from rpstream.messages.words import classes_in_words, far_in_words, shape_in_words
 from rpstream.times import utc
 
 EVENT_HEADINGS = (
@@ -108,6 +108,7 @@ def candidate_text(candidate: Candidate) -> str:
         classes_in_words(candidate.get("p_astro", {})),
         f"chirp mass {(mass1 * mass2) ** 0.6 / (mass1 + mass2) ** 0.2:.4g}",
         f"spins {candidate['spin1z']:.2f} {candidate['spin2z']:.2f}",
+        shape_in_words(candidate),
         ", ".join(seen),
     ]
     return "  ".join(filter(None, parts))
@@ -122,7 +123,7 @@ def summary(message: Message) -> str:
     """One line of printable text. A publisher's strings cannot drive the terminal."""
     match message["type"]:
         case "event":
-            text = _labelled(EVENT_HEADINGS, event_cells(message))
+            text = f"{_labelled(EVENT_HEADINGS, event_cells(message))}  {shape_in_words(message)}".rstrip()
         case "candidate":
             text = candidate_text(message)
         case "sensitivity":

@@ -12,6 +12,7 @@ from rpstream.errors import InputError
 from rpstream.times import NS_PER_SECOND
 
 if TYPE_CHECKING:
+    from rpstream.bank.templates import Bank
     from rpstream.injections.signals import Chirp, Merger
     from rpstream.io.strain.archive import Archive
 
@@ -35,7 +36,8 @@ choice = options.together(
         "--inject",
         metavar="T,M1,M2,SNR",
         multiple=True,
-        help="Add a merger T seconds into the data, at this SNR for the --noise curve. Repeatable.",
+        help="Add a merger T seconds into the data, at this SNR for the --noise curve. Repeatable. "
+        "Any columns of a bank may follow, such as ,spin1x=0.7,inclination=1.2.",
     ),
     click.option("--injections", type=options.PATH, metavar="FILE", help="Add these: sim_inspiral XML or PyCBC HDF."),
 )
@@ -107,13 +109,35 @@ class ChosenStrain:
         from rpstream.io.spectra import read_psd
 
         try:
-            offset, mass1, mass2, snr = map(float, text.split(","))
+            offset, mass1, mass2, snr = map(float, text.split(",")[:4])
         except ValueError:
             raise InputError(f"--inject {text}: write four numbers, T,M1,M2,SNR") from None
         if not (0 <= offset < 1e8 and 0.1 <= mass1 < 1e4 and 0.1 <= mass2 < 1e4 and 0 < snr < 1e6):
             raise InputError(f"--inject {text}: the time, a mass or the SNR is out of range")
         origin_ns = min(one.segments[0][0] * NS_PER_SECOND // one.sample_rate for one in self.archives)
-        return Chirp(origin_ns + round(offset * 1e9), mass1, mass2, snr, read_psd(self.noise), f_low)
+        source = _source(text, mass1, mass2)
+        spins, psd = (float(source.spin1z[0]), float(source.spin2z[0])), read_psd(self.noise)
+        model, extras = str(source.approximant[0]), {name: float(one[0]) for name, one in source.extras.items()}
+        return Chirp(origin_ns + round(offset * 1e9), mass1, mass2, snr, psd, f_low, *spins, 0.0, model, extras)
+
+
+def _source(text: str, mass1: float, mass2: float) -> "Bank":
+    import numpy as np
+
+    from rpstream.bank.templates import EXTRA_COLUMNS
+    from rpstream.io.banks.columns import ALIGNED_SPINS, checked_bank, standard_name
+
+    columns = {"mass1": np.array([mass1]), "mass2": np.array([mass2])}
+    for name, _, value in (part.partition("=") for part in text.split(",")[4:]):
+        column = standard_name(name)
+        if column not in (*ALIGNED_SPINS, *EXTRA_COLUMNS, "approximant") or column in columns or not value.strip():
+            rule = "after four numbers write NAME=VALUE, such as spin1x=0.7, once for each name"
+            raise InputError(f"--inject {text}: {name!r}: {rule}")
+        try:
+            columns[column] = np.array([value.strip() if column == "approximant" else float(value)])
+        except ValueError:
+            raise InputError(f"--inject {text}: {name}: {value!r} is not a number") from None
+    return checked_bank(f"--inject {text}", columns)
 
 
 def _samples(time_ns: int | None) -> int | None:

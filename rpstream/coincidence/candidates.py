@@ -20,19 +20,27 @@ from rpstream.times import NS_PER_SECOND
 
 @dataclass(frozen=True)
 class Contender:
-    """One trigger, or coincident triggers of one template."""
+    """One trigger, or coincident triggers of one binary."""
 
     statistic: float
     triggers: dict[str, Trigger]
 
     @property
     def time_ns(self) -> int:
-        """That of the loudest detector, which measures it best."""
-        return max(self.triggers.values(), key=lambda trigger: trigger["snr"])["time_ns"]
+        return self._loudest["time_ns"]
 
     @property
     def row(self) -> int:
-        return next(iter(self.triggers.values()))["template_id"]
+        return self._loudest["template_id"]
+
+    def row_in(self, ifo: str) -> int:
+        """The orientation that a detector triggered on, if it did."""
+        return self.triggers.get(ifo, self._loudest)["template_id"]
+
+    @property
+    def _loudest(self) -> Trigger:
+        """It measures the signal best."""
+        return max(self.triggers.values(), key=lambda trigger: trigger["snr"])
 
     def network(self, name: str) -> float:
         return math.hypot(*(trigger[name] for trigger in self.triggers.values()))
@@ -64,6 +72,7 @@ def describe(
                 "sigmasq": peak["sigmasq"],
                 **timed(peak["time_ns"] + lead_ns),
                 "triggered": ifo in triggers,
+                "template_id": contender.row_in(ifo),
                 "snr_series": _published(series, peak["sigmasq"], lead_ns) if series else None,
                 "effective_distance": math.sqrt(peak["sigmasq"]) / peak["snr"] if ifo in triggers else None,
                 "channel": follow_ups[ifo].channel,

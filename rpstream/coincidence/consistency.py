@@ -43,6 +43,12 @@ def log_odds(first: str, second: str, band: Band, delay: NDArray, phase: NDArray
     return _table(first, second, band)[_cells(delay / band.window(first, second), phase, angle)]
 
 
+def log_odds_at_any_phase(first: str, second: str, band: Band, delay: NDArray, angle: NDArray) -> NDArray:
+    """The same for triggers of two different templates, whose phases cannot be compared."""
+    times, _, angles = _cells(delay / band.window(first, second), 0 * angle, angle)
+    return np.log(np.exp(_table(first, second, band)).mean(axis=1))[times, angles]
+
+
 def _cells(delay: NDArray, phase: NDArray, angle: NDArray) -> tuple[NDArray, ...]:
     shares = (delay + 1) / 2, phase / (2 * np.pi) % 1, angle / (np.pi / 2)
     return tuple(np.clip((share * n).astype(int), 0, n - 1) for share, n in zip(shares, _BINS, strict=True))

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rpstream.coincidence.candidates import Contender
-from rpstream.coincidence.matching import best_of_each, pair_up
+from rpstream.coincidence.matching import pair_up
 from rpstream.coincidence.statistic import Ranking
 from rpstream.ranking.clustering import Clusterer
-from rpstream.ranking.triggers import Columns, trigger_at
+from rpstream.ranking.triggers import Columns, best_of_each, trigger_at
 from rpstream.times import NS_PER_SECOND
 
 _SLOT_NS = NS_PER_SECOND // 16

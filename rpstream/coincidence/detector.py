@@ -6,7 +6,6 @@ import numpy as np
 from igwn_segments import segment, segmentlist
 
 from rpstream.coincidence.follow_up import FollowUp
-from rpstream.coincidence.matching import best_of_each
 from rpstream.coincidence.noise_model import NoiseModel
 from rpstream.coincidence.slides import Stretch
 from rpstream.coincidence.snr_variance import SnrVariance
@@ -15,7 +14,7 @@ from rpstream.factors.model import Factors
 from rpstream.messages import DetectorMessage, Triggers
 from rpstream.noise.spans import FOR_EVER, to_ns
 from rpstream.noise.timeline import CELL
-from rpstream.ranking.triggers import NO_TRIGGERS, columns_of, selected, strongest
+from rpstream.ranking.triggers import NO_TRIGGERS, best_of_each, columns_of, selected, strongest
 
 STRAY_NS = to_ns(2 * CELL)
 """A trigger may lie this far outside its message's span."""

@@ -13,7 +13,7 @@ from rpstream.coincidence.coherence import Evidence, evidence
 from rpstream.coincidence.detector import Detector
 from rpstream.coincidence.follow_up import FollowUpSeries
 from rpstream.coincidence.matching import SLIDE_NS
-from rpstream.coincidence.p_astro import SourceClassifier
+from rpstream.coincidence.p_astro import SourceClassifier, face_on_gain
 from rpstream.coincidence.significance import Significance, pair_names
 from rpstream.coincidence.singles import SingleRates
 from rpstream.coincidence.statistic import Ranking
@@ -80,7 +80,9 @@ class Judge:
         may_stand_alone = len(contender.triggers) > 1 and best["lone_rank"] >= _LOUD_ALONE
         if not (loud or may_stand_alone or verdict.far <= self._max_far):
             return None
-        series = {name: series[name] if name in series else self._series(name, contender) for name in observing}
+        whole = Contender(contender.statistic + sum(seen.log_factor for seen in others.values()), members)
+        series = {name: one for name, one in series.items() if whole.row_in(name) == contender.row}
+        series = {name: series.get(name) or self._series(name, whole) for name in observing}
         if sum(one["strength"] >= _BEYOND_CHANCE for one in members.values()) >= 2 and (
             verdict.is_limit or verdict.far <= self._max_far
         ):
@@ -108,15 +110,15 @@ class Judge:
             for name, seen in others.items()
             if len(members) > 1 and seen.log_factor > 0 and seen.p_value < _SUPPORT
         ]
-        whole = Contender(contender.statistic + sum(seen.log_factor for seen in others.values()), members)
         sigmasq = {name: one.sigmasq for name, one in series.items() if one}
         sigmasq |= {name: one["sigmasq"] for name, one in members.items()}
+        sigmasq = {name: one * face_on_gain(self._factors, whole.row_in(name)) for name, one in sigmasq.items()}
         is_single = len(contender.triggers) == 1
         if is_single:
             noise = self._singles.density(lone_rank, own) * verdict.far / self._singles.far(lone_rank, own)[0]
         else:
             noise = max(as_a_glitch, significance.pair_density(whole.statistic, verdict.far, self._pooled(observing)))
-        p_astro = self._classify(contender.row, whole.network("strength"), sigmasq, is_single, noise)
+        p_astro = self._classify(whole.row, whole.network("strength"), sigmasq, is_single, noise)
         follow_ups = {name: self._detectors[name].follow_up for name in observing}
         return describe(whole, series, follow_ups, supporters, verdict, p_astro, self._factors)
 
@@ -135,7 +137,7 @@ class Judge:
         return significance.of_pair(contender.statistic, "".join(contender.triggers), tallies, others, self._ceiling)
 
     def _series(self, ifo: str, contender: Contender) -> FollowUpSeries | None:
-        return self._detectors[ifo].follow_up.snr_series(contender.row, contender.time_ns)
+        return self._detectors[ifo].follow_up.snr_series(contender.row_in(ifo), contender.time_ns)
 
     def _evidence(
         self,
@@ -144,10 +146,12 @@ class Judge:
         series: Mapping[str, FollowUpSeries | None],
     ) -> dict[str, Evidence]:
         """Of each detector but those of `triggers`."""
-        band, found = self._ranking.band(next(iter(triggers.values()))["template_id"]), {}
+        row = Contender(0, dict(triggers)).row
+        band, found = self._ranking.band(row), {}
+        alike = {ifo: one for ifo, one in triggers.items() if one["template_id"] == row}  # Only their phases compare.
         for ifo, values in series.items():
             highest = max(members[ifo]["strength"] if ifo in members else 0, _UNTESTED_SNR)
-            if values and ifo not in triggers and (seen := evidence(triggers, band, ifo, values, highest)):
+            if values and ifo not in triggers and (seen := evidence(alike, band, ifo, values, highest)):
                 found[ifo] = seen
         return found
 
@@ -155,7 +159,7 @@ class Judge:
         members = dict(contender.triggers)
         for ifo in sorted(self._detectors.keys() - members.keys()):
             triggers = self._detectors[ifo].during(contender.time_ns - SLIDE_NS, contender.time_ns + SLIDE_NS).triggers
-            fits = triggers["template_id"] == contender.row
+            fits = self._ranking.binaries[triggers["template_id"]] == self._ranking.binaries[contender.row]
             for other, member in members.items():
                 window_ns = self._ranking.windows_ns(ifo, other, np.array(contender.row))
                 fits &= np.abs(triggers["time_ns"] - member["time_ns"]) <= window_ns

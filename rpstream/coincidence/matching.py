@@ -1,4 +1,4 @@
-"""Pair two detectors' triggers of the same template, at zero lag and in every time slide at once."""
+"""Pair two detectors' triggers of the same binary, at zero lag and in every time slide at once."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rpstream.coincidence.statistic import Ranking
-from rpstream.ranking.triggers import Columns, selected
+from rpstream.ranking.triggers import Columns, best_of_each, selected
 
 SLIDE_NS = 125_000_000
 """The step between slides. No coincidence window is wider than half of it either way."""
@@ -39,6 +39,8 @@ def same_template(first: NDArray, second: NDArray) -> tuple[NDArray[np.intp], ND
 def pair_up(ranking: Ranking, ifos: tuple[str, str], first: Columns, second: Columns, *, slid: bool) -> Pairs:
     """The coincidences at zero lag or, if `slid`, those at all other lags."""
     left, right = same_template(first["template_id"], second["template_id"])
+    if first["leads_binary"].any() and second["leads_binary"].any():
+        left, right = np.hstack([(left, right), _other_orientations(ranking.binaries, first, second)])
     lag = second["time_ns"][right] - first["time_ns"][left]
     slide = (lag + SLIDE_NS // 2) // SLIDE_NS
     delay = lag - slide * SLIDE_NS
@@ -49,10 +51,12 @@ def pair_up(ranking: Ranking, ifos: tuple[str, str], first: Columns, second: Col
     return Pairs(first, second, slide[kept], ranking.of_pairs(ifos, first, second, delay[kept]))
 
 
-def best_of_each(cells: NDArray, statistic: NDArray) -> NDArray[np.intp]:
-    """The position of the highest statistic in each cell, by rising cell."""
-    order = np.lexsort((-statistic, cells))
-    return order[np.flatnonzero(np.diff(cells[order], prepend=cells.min(initial=0) - 1))]
+def _other_orientations(binaries: NDArray, first: Columns, second: Columns) -> tuple[NDArray, NDArray]:
+    """Detectors see different mixtures of a binary's harmonics, so the best orientation in each makes a pair too."""
+    left, right = (np.flatnonzero(one["leads_binary"]) for one in (first, second))
+    ours, theirs = same_template(binaries[first["template_id"][left]], binaries[second["template_id"][right]])
+    unlike = first["template_id"][left[ours]] != second["template_id"][right[theirs]]
+    return left[ours[unlike]], right[theirs[unlike]]
 
 
 def clustered(slide: NDArray, time_ns: NDArray, statistic: NDArray, window_ns: int) -> NDArray:

@@ -11,7 +11,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.bank.templates import HEAVIEST_NEUTRON_STAR, Bank
+from rpstream.bank.templates import HEAVIEST_NEUTRON_STAR, ORIENTATION, Bank
+from rpstream.bank.waveforms import aligned_stand_ins, final_frequencies, quick_stand_ins, waveforms
 from rpstream.coincidence.consistency import isotropic_sources
 from rpstream.coincidence.population import at_distance, draw_sources
 from rpstream.factors.model import Factors
@@ -61,6 +62,21 @@ class SourceClassifier:
         whole = noise + sum(densities.values())
         bns, nsbh, bbh = (float(densities[kind] / whole) for kind in ("BNS", "NSBH", "BBH"))
         return {"BNS": bns, "NSBH": nsbh, "BBH": bbh, "Terrestrial": float(noise / whole)}
+
+
+def face_on_gain(factors: Factors, row: int) -> float:
+    """The factor by which a template's sigmasq is below that of the same binary seen face on."""
+    template = factors.bank[row]
+    angles = {name: template.column(name) for name in ORIENTATION}
+    if not (template.is_generic[0] or np.any(list(angles.values()))):
+        return 1.0
+    nodes = np.geomspace(template.f_lower[0], min(factors.recipe.f_high, final_frequencies(template)[0]), 300)
+    face_on = aligned_stand_ins(template)
+    turned = quick_stand_ins(template) if template.is_generic[0] else face_on.with_columns(**angles)
+    best, own = (
+        np.abs(next(waveforms(one))(nodes)) ** 2 @ (nodes / factors.psd.at(nodes)) for one in (face_on, turned)
+    )
+    return float(best / own)
 
 
 @cache

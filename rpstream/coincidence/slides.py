@@ -6,6 +6,7 @@ from itertools import combinations
 
 import numpy as np
 from igwn_segments import segment, segmentlist
+from numpy.typing import NDArray
 
 from rpstream.coincidence.background import Tally
 from rpstream.coincidence.matching import SLIDE_NS, clustered, pair_up
@@ -17,9 +18,10 @@ from rpstream.times import NS_PER_SECOND
 LONGEST_SLIDE_NS = 128 * NS_PER_SECOND
 
 _MOST_PAIRS = 4_000_000
-_RANKED_BY = ("time_ns", "template_id", "amplitude", "coa_phase", "rarity", "reach")
+_RANKED_BY = ("time_ns", "template_id", "amplitude", "coa_phase", "rarity", "reach", "leads_binary")
 _ADDED = ("strength", "lone_rank", "rarity", "reach", "amplitude")
-_NOTHING = NO_TRIGGERS | {"flags": np.empty(0, np.uint8)} | dict.fromkeys(_ADDED, NO_TRIGGERS["snr"])
+_NOTHING = NO_TRIGGERS | {"flags": np.empty(0, np.uint8), "leads_binary": np.empty(0, bool)}
+_NOTHING |= dict.fromkeys(_ADDED, NO_TRIGGERS["snr"])
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,9 @@ class Slides:
         before_first, before_second = (self._past[ifo] for ifo in ifos)
         reach_ns = LONGEST_SLIDE_NS
         # A storm of triggers gets fewer slides, and the time counted shrinks with them.
-        while reach_ns and _pair_count(first, before_second) + _pair_count(before_first, second) > _MOST_PAIRS:
+        while (
+            reach_ns and self._pair_count(first, before_second) + self._pair_count(before_first, second) > _MOST_PAIRS
+        ):
             reach_ns //= 2
             before_first, before_second = (self._past[ifo].within(now_ns - reach_ns, FOR_EVER) for ifo in ifos)
         slid_ns, parts = -abs(first.searched & second.searched), []
@@ -79,7 +83,12 @@ class Slides:
             parts.append({"slide": pairs.slide, "time_ns": pairs.first["time_ns"], "statistic": pairs.statistic})
         return Tally.of(max(slid_ns, 0) / 1e9, clustered(**joined(parts), window_ns=self._window_ns))
 
+    def _pair_count(self, first: Stretch, second: Stretch) -> int:
+        rows = [one.triggers["template_id"] for one in (first, second)]
+        leading = [one.triggers["template_id"][one.triggers["leads_binary"]] for one in (first, second)]
+        return _equal_pairs(*rows) + _equal_pairs(*(self._ranking.binaries[one] for one in leading))
 
-def _pair_count(first: Stretch, second: Stretch) -> int:
-    left, right = (np.bincount(stretch.triggers["template_id"]) for stretch in (first, second))
+
+def _equal_pairs(first: NDArray, second: NDArray) -> int:
+    left, right = np.bincount(first), np.bincount(second)
     return int(left[: len(right)] @ right[: len(left)])

@@ -4,16 +4,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from rpstream.coincidence.consistency import Band, log_odds
+from rpstream.coincidence.consistency import Band, log_odds, log_odds_at_any_phase
 from rpstream.coincidence.noise_model import NoiseModel
 from rpstream.coincidence.snr_variance import gaussian_rates
 from rpstream.factors.model import Factors
 from rpstream.ranking.traits import frequency_moments, log_weights
-from rpstream.ranking.triggers import Columns
+from rpstream.ranking.triggers import Columns, best_of_each
 from rpstream.times import NS_PER_SECOND
 
 _SLOT_NS = NS_PER_SECOND // 8
 _LOUD, _AS_GOOD = 7.0, 0.95
+_UNLIKE = 0.3  # The share of a binary's signals that two detectors see as different orientations.
 
 
 class Ranking:
@@ -25,6 +26,9 @@ class Ranking:
         self.gaussian_rates = gaussian_rates(self._moments[1].astype(float))
         self.log_weights = log_weights(factors)
         self._log_priors = np.log(factors.prior * len(factors.bank)).astype(np.float32)
+        self.binaries = factors.bank.binaries
+        self._log_shares = np.log(factors.prior / np.bincount(self.binaries, factors.prior)[self.binaries])
+        self._has_siblings = np.bincount(self.binaries)[self.binaries] > 1
         # Rounded to half octaves, so that a bank needs only a few tables.
         keys, self._band_numbers = np.unique([64, 1] @ np.rint(2 * np.log2(self._moments)), return_inverse=True)
         self._bands = [Band(2 ** (key // 64 / 2), 2 ** (key % 64 / 2)) for key in keys.tolist()]
@@ -51,7 +55,15 @@ class Ranking:
             "rarity": noise.rarity(rows, strength) - _shortfall(triggers["time_ns"], strength),
             "reach": reach / inflation,  # the detector's, over that of the factors' PSD
             "amplitude": triggers["snr"] / reach,
+            "leads_binary": self._leads_binary(triggers),
         }
+
+    def _leads_binary(self, triggers: Columns) -> NDArray[np.bool_]:
+        """Whether each is the best of its moment among several orientations of one binary."""
+        leads, rows = np.zeros(len(triggers["snr"]), bool), np.flatnonzero(self._has_siblings[triggers["template_id"]])
+        slots, binaries = triggers["time_ns"][rows] // _SLOT_NS, self.binaries[triggers["template_id"][rows]]
+        leads[rows[best_of_each(slots * len(self.binaries) + binaries, triggers["strength"][rows])]] = True
+        return leads
 
     def of_singles(self, triggers: Columns) -> NDArray:
         return triggers["rarity"] + 3 * np.log(triggers["reach"]) + self._log_priors[triggers["template_id"]]
@@ -66,9 +78,13 @@ class Ranking:
         statistic += self._log_priors[first["template_id"]]
         phase, angle = second["coa_phase"] - first["coa_phase"], np.arctan2(amplitudes[1], amplitudes[0])
         numbers = self._band_numbers[first["template_id"]]
+        unlike = first["template_id"] != second["template_id"]
         for number in np.unique(numbers):
-            own = numbers == number
-            statistic[own] += log_odds(*ifos, self._bands[number], delay_ns[own] / 1e9, phase[own], angle[own])
+            band, own, turned = self._bands[number], (numbers == number) & ~unlike, (numbers == number) & unlike
+            statistic[own] += log_odds(*ifos, band, delay_ns[own] / 1e9, phase[own], angle[own])
+            if turned.any():
+                statistic[turned] += log_odds_at_any_phase(*ifos, band, delay_ns[turned] / 1e9, angle[turned])
+                statistic[turned] += np.log(_UNLIKE) + self._log_shares[second["template_id"][turned]]
         return statistic
 
 

@@ -11,10 +11,11 @@ from rpstream.bank.templates import Bank
 from rpstream.bank.waveforms import final_frequencies, waveforms
 from rpstream.errors import InputError
 from rpstream.factors.blocks import BlockMatrix, Mapper, Matrix, map_blocks, transformed
-from rpstream.factors.grouping import measure_tracks, split_by_track, track_frequencies
+from rpstream.factors.grouping import split_by_track
 from rpstream.factors.model import Group, Recipe
 from rpstream.factors.nodes import NodeWeights, Tracks, cell_edges, interpolation
 from rpstream.factors.randomized import randomized_qb
+from rpstream.factors.tracks import outer_tracks, track_frequencies
 from rpstream.noise.psd import Psd
 
 NODE_ERROR = 1e-4
@@ -50,19 +51,18 @@ def factorize(bank: Bank, psd: Psd, recipe: Recipe, mapper: Mapper = map) -> Ite
     psd.require_band(f_low, recipe.f_high)
     weights = NodeWeights(psd, recipe.f_high)
     frequencies = track_frequencies(f_low, recipe.f_high)
-    batches = (bank[first : first + _TRACK_BATCH] for first in range(0, len(bank), _TRACK_BATCH))
-    times = np.concatenate(list(mapper(partial(measure_tracks, frequencies=frequencies), batches)))
     if recipe.whole_bank:
-        memberships = [np.arange(len(bank), dtype=np.int32)]
-    else:
-        power = weights.at(frequencies)
-        memberships = split_by_track(times, frequencies, power / power.sum())
-    jobs = ((bank[members], members, times[members]) for members in memberships)
-    if recipe.whole_bank:
-        plan = _plan(frequencies, weights, recipe, next(jobs))
+        job = bank, np.arange(len(bank), dtype=np.int32), _measured(bank, frequencies, mapper)
+        plan = _plan(frequencies, weights, recipe, job)
         if plan.is_large:  # Its blocks are the jobs.
             return map(partial(_factorize, weights, recipe, mapper=mapper), [plan])
         return mapper(partial(_factorize, weights, recipe), [plan])
+    power, kinds, parts = weights.at(frequencies), bank.precesses + 2 * bank.has_higher_modes, []
+    for kind in np.unique(kinds):  # Apart, so that aligned templates pay nothing for the others.
+        rows = np.flatnonzero(kinds == kind).astype(np.int32)
+        times = _measured(bank if len(rows) == len(bank) else bank[rows], frequencies, mapper)
+        parts.append((rows, times, split_by_track(times, frequencies, power / power.sum())))
+    jobs = ((bank[rows[one]], rows[one], times[one]) for rows, times, memberships in parts for one in memberships)
     return mapper(partial(_first_factorization, frequencies, weights, recipe), jobs)
 
 
@@ -82,15 +82,25 @@ def sample(members: Bank, tracks: Tracks, nodes: NDArray[np.float64]) -> NDArray
     return quotients
 
 
+def _measured(bank: Bank, frequencies: NDArray[np.float64], mapper: Mapper) -> NDArray[np.float32]:
+    batches = (bank[first : first + _TRACK_BATCH] for first in range(0, len(bank), _TRACK_BATCH))
+    parts = list(mapper(partial(outer_tracks, frequencies=frequencies), batches))
+    most = max(part.shape[1] for part in parts)
+    return np.concatenate([np.broadcast_to(part, (len(part), most, len(frequencies))) for part in parts])
+
+
 def _first_factorization(frequencies: NDArray[np.float64], weights: NodeWeights, recipe: Recipe, job: _Job) -> Group:
     return _factorize(weights, recipe, _plan(frequencies, weights, recipe, job))
 
 
 def _plan(frequencies: NDArray[np.float64], weights: NodeWeights, recipe: Recipe, job: _Job) -> _Plan:
     members, template_ids, times = job
-    tracks = Tracks(frequencies, times.min(axis=0).astype(float), times.max(axis=0).astype(float))
-    durations = np.array([-np.interp(f, frequencies, t) for f, t in zip(members.f_lower, times, strict=True)])
-    outermost = members[np.unique([times[:, 0].argmin(), times[:, 0].argmax(), members.f_lower.argmax()])]
+    earliest, latest = times[:, 0], times[:, -1]
+    tracks = Tracks(frequencies, earliest.min(axis=0).astype(float), latest.max(axis=0).astype(float))
+    durations = np.array([-np.interp(f, frequencies, t) for f, t in zip(members.f_lower, earliest, strict=True)])
+    oriented = np.flatnonzero(members.is_generic)
+    extremes = earliest[:, 0].argmin(), latest[:, 0].argmax(), members.f_lower.argmax()
+    outermost = members[np.unique([*extremes, *oriented[:: len(oriented) // 8 + 1]])]
     band = float(members.f_lower.min()), min(recipe.f_high, float(final_frequencies(members).max()))
     for refinement in (1, 2, 4, 8):
         nodes = tracks.nodes(*band, refinement)

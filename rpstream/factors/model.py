@@ -3,12 +3,13 @@
 import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rpstream.bank.prior import prior_weights
-from rpstream.bank.templates import Bank
+from rpstream.bank.templates import GENERIC_FIELDS, Bank
 from rpstream.factors.nodes import Tracks
 from rpstream.messages import Template
 from rpstream.noise.psd import Psd
@@ -85,7 +86,9 @@ class Factors:
     def template(self, row: int) -> Template:
         """As messages describe it."""
         bank = self.bank
+        generic: Any = {name: float(column[row]) for name, column in self.generic_fields.items()}
         return {
+            **generic,
             "template_id": row,
             "mass1": float(bank.mass1[row]),
             "mass2": float(bank.mass2[row]),
@@ -95,6 +98,12 @@ class Factors:
             "approximant": str(bank.approximant[row]),
             "lead": float(self.leads[row]),
         }
+
+    @cached_property
+    def generic_fields(self) -> dict[str, NDArray[np.float64]]:
+        """There are none for a bank without precession or higher modes."""
+        is_generic = self.bank.is_generic.any()
+        return {name: self.bank.column(column) for name, column in GENERIC_FIELDS.items() if is_generic}
 
     @cached_property
     def fingerprint(self) -> str:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from rpstream.bank.templates import Bank
-from rpstream.bank.waveforms import chirp_times, final_frequencies, waveforms
+from rpstream.bank.waveforms import final_frequencies, lengths, waveforms
 from rpstream.errors import InputError
 from rpstream.factors.blocks import BlockMatrix
 from rpstream.factors.tiling import TAIL
@@ -17,7 +17,7 @@ from rpstream.noise.psd import Psd
 
 def least_duration(bank: Bank) -> int:
     """The power of two of seconds that holds every template of a resolved bank."""
-    return 2 ** max(0, int(np.ceil(np.log2(1.05 * chirp_times(bank).max() + 2 * TAIL))))
+    return 2 ** max(0, int(np.ceil(np.log2(1.05 * lengths(bank).max() + 2 * TAIL))))
 
 
 def real_matrix(bank: Bank, psd: Psd, duration: int | None = None) -> BlockMatrix:
@@ -27,7 +27,7 @@ def real_matrix(bank: Bank, psd: Psd, duration: int | None = None) -> BlockMatri
     """
     psd.require_band(float(bank.f_lower.min()), HIGHEST_FREQUENCY)
     duration = least_duration(bank) if duration is None else duration
-    if duration < (longest := chirp_times(bank).max() + TAIL):
+    if duration < (longest := lengths(bank).max() + TAIL):
         raise InputError(f"duration {duration}: the longest template lasts {longest:.1f} s")
     frequencies = fft.rfftfreq(duration * RATE, 1 / RATE)
     whitening = psd.at(frequencies) ** -0.5 * np.exp(2j * np.pi * frequencies * TAIL)

@@ -14,7 +14,7 @@ from pycbc.inject.inject import projector
 from pycbc.types import TimeSeries
 from pycbc.waveform import fd_approximants, get_fd_waveform, get_td_waveform, td_approximants
 
-from rpstream.bank.waveforms import quiet_lal
+from rpstream.bank.waveforms import PYCBC_LOCK, quiet_lal
 from rpstream.errors import InputError
 from rpstream.sites import site
 from rpstream.times import NS_PER_SECOND
@@ -40,7 +40,7 @@ def projected(
     row = SimpleNamespace(**parameters | {"tc": lal.LIGOTimeGPS(*divmod(time_ns, NS_PER_SECOND))})
     for made_rate in rate, 4 * max(rate, 4096):  # Some models refuse a rate that cannot hold their ringdown.
         try:
-            with quiet_lal(), iers.conf.set_temp("auto_download", False):
+            with PYCBC_LOCK, quiet_lal(), iers.conf.set_temp("auto_download", False):
                 strain = projector(ifo, row, *_polarizations(parameters, span[1] - span[0], made_rate))
             if np.isfinite(strain.numpy()).all():
                 return strain.numpy(), float(strain.start_time - span[0]), made_rate

@@ -1,7 +1,7 @@
 """The strain of a simulated merger in a detector."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import fft
 
 from rpstream.bank.checks import require_waveforms
 from rpstream.bank.templates import Bank
-from rpstream.bank.waveforms import LONGEST_TEMPLATE, chirp_times, final_frequencies, waveforms
+from rpstream.bank.waveforms import LONGEST_TEMPLATE, chirp_times, final_frequencies, lengths, waveforms
 from rpstream.errors import InputError
 from rpstream.noise.conditioning import HIGHEST_FREQUENCY
 from rpstream.noise.psd import Psd
@@ -41,6 +41,8 @@ class Chirp:
     spin1z: float = 0.0
     spin2z: float = 0.0
     phase: float = 0.0
+    approximant: str = ""
+    extras: Mapping[str, float] = field(default_factory=dict)  # as a bank has them
 
     def __post_init__(self) -> None:
         require_waveforms(self._template, "the injection")
@@ -48,7 +50,7 @@ class Chirp:
     @property
     def span(self) -> tuple[int, int]:
         second = self.time_ns // NS_PER_SECOND
-        return second - int(1.2 * chirp_times(self._template)[0]) - 3, second + 3
+        return second - int(1.2 * lengths(self._template)[0]) - 3, second + 3
 
     def strain(self, ifo: str, rate: int) -> NDArray[np.float64]:
         first, last = self.span
@@ -68,7 +70,8 @@ class Chirp:
     @property
     def _template(self) -> Bank:
         """It starts a little early, so that it can fade in."""
-        return Bank.of(self.mass1, self.mass2, self.spin1z, self.spin2z).resolved(0.9 * self.f_low)
+        given = Bank.of(self.mass1, self.mass2, self.spin1z, self.spin2z, 0, self.approximant, None, **self.extras)
+        return replace(given.resolved(self.f_low), f_lower=np.array([0.9 * self.f_low]))
 
 
 @dataclass(frozen=True)

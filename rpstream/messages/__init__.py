@@ -42,6 +42,14 @@ class Template(TypedDict):
     f_lower: float
     approximant: str
     lead: float
+    spin1x: NotRequired[float]
+    spin1y: NotRequired[float]
+    spin2x: NotRequired[float]
+    spin2y: NotRequired[float]
+    inclination: NotRequired[float]
+    template_phase: NotRequired[float]
+    polarization: NotRequired[float]
+    f_ref: NotRequired[float]
 
 
 class SnrSeries(TypedDict):
@@ -161,6 +169,7 @@ class Sighting(Timed):
     """A candidate as one detector saw it."""
 
     triggered: bool
+    template_id: int
     snr: float
     coa_phase: float
     sigmasq: float

@@ -1,5 +1,6 @@
 """A candidate's numbers, as people say them."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,3 +26,15 @@ def classes_in_words(p_astro: Mapping[str, Any]) -> str:
     """
     ranked = sorted(p_astro.items(), key=lambda item: -item[1])
     return ", ".join(f"{name} {'>99%' if one > 0.99 else f'{one:.0%}'}" for name, one in ranked if one >= 0.01)
+
+
+def shape_in_words(template: Mapping[str, Any]) -> str:
+    """What a template has beyond aligned spins and the dominant mode.
+
+    >>> shape_in_words({"approximant": "IMRPhenomXP", "spin1x": 0.3, "spin1y": 0.4, "inclination": 1.0})
+    'IMRPhenomXP, spins in the plane 0.50 and 0.00, inclination 57°'
+    """
+    first, second = (math.hypot(*(template.get(f"spin{body}{axis}", 0) for axis in "xy")) for body in "12")
+    parts = [f"spins in the plane {first:.2f} and {second:.2f}"] * bool(first or second)
+    parts += [f"inclination {math.degrees(template.get('inclination', 0)):.0f}°"] * bool(template.get("inclination"))
+    return ", ".join([template["approximant"], *parts]) if parts else ""

@@ -86,7 +86,8 @@ class _Waveforms:
         self._lead, self._places = _LIGHT_LEAD if light else _SHIFT, _places(bank)
         frequencies = np.arange(_DURATION * RATE // 2) / _DURATION
         response, pieces = whitening.response(_DURATION, RATE // 2), []
-        starts = np.maximum(bank.f_lower, 90 * bank.chirp_mass**-0.625)  # so that no inspiral wraps around
+        # No inspiral may wrap around.
+        starts = np.maximum(bank.f_lower, np.where(bank.has_higher_modes, 150, 90) * bank.chirp_mass**-0.625)
         for waveform, f_low, f_high in zip(waveforms(bank), starts, final_frequencies(bank), strict=True):
             band = (frequencies >= f_low) & (frequencies <= max(f_high, f_low + 1))
             spectrum = np.zeros(_DURATION * RATE, np.complex64)

@@ -5,6 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rpstream.factors.model import Factors
+from rpstream.factors.nodes import NodeWeights
 from rpstream.noise.psd import Psd
 from rpstream.ranking.triggers import Columns
 
@@ -29,6 +30,11 @@ def frequency_moments(factors: Factors) -> tuple[NDArray[np.float64], NDArray[np
     """The mean and the spread of the frequencies that each template's SNR² comes from, for the factors' own PSD."""
     power, ends = inspiral_power(factors.psd, factors.f_low, factors.recipe.f_high), _end_frequencies(factors)
     total, first, second = (np.interp(ends, HERTZ, np.cumsum(power * (HERTZ + 0.5) ** order)) for order in range(3))
+    has_modes, weights = factors.bank.has_higher_modes, NodeWeights(factors.psd, factors.recipe.f_high)
+    for group in (one for one in factors.groups if has_modes[one.template_ids].any()):  # No formula holds for these.
+        shares = np.abs(group.coefficients @ group.surrogates) ** 2 * weights.at(group.nodes)
+        for order, moment in enumerate((total, first, second)):
+            moment[group.template_ids] = shares @ group.nodes**order
     return first / total, np.sqrt(np.maximum(second / total - (first / total) ** 2, 4))
 
 

@@ -97,3 +97,9 @@ def slot_winners(triggers: Columns, threshold: float) -> NDArray[np.intp]:
         return loud
     ranked = loud[best_first(selected(triggers, loud))]
     return ranked[np.unique(triggers["time_ns"][ranked] // _SLOT_NS, return_index=True)[1]]
+
+
+def best_of_each(cells: NDArray, statistic: NDArray) -> NDArray[np.intp]:
+    """The position of the highest statistic in each cell, by rising cell."""
+    order = np.lexsort((-statistic, cells))
+    return order[np.flatnonzero(np.diff(cells[order], prepend=cells.min(initial=0) - 1))]

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from pydantic import BaseModel, Field
 
+from rpstream.messages.words import shape_in_words
 from rpstream.times import NS_PER_SECOND
 
 Number = Annotated[float, Field(gt=-1e12, lt=1e12)]
@@ -48,6 +49,16 @@ class Match(Timed):
     mass1: Positive
     mass2: Positive
     flags: list[str]
+    approximant: str = ""
+    spin1x: Number = 0
+    spin1y: Number = 0
+    spin2x: Number = 0
+    spin2y: Number = 0
+    inclination: Number = 0
+
+    @property
+    def shape(self) -> str:
+        return shape_in_words(vars(self))
 
 
 class Event(Match, Sighting):

@@ -110,7 +110,7 @@ def test_a_column_changes_the_waveform_as_it_does_in_pycbc(tmp_path, columns):
     [
         ({"mode_array": "22 33"}, "the column mode_array"),
         ({"f_final_func": "SchwarzISCO"}, "the column f_final_func"),
-        ({"inclination": 1, "approximant": "IMRPhenomXHM"}, "inclination: it gives IMRPhenomXHM higher modes"),
+        ({"spin2y": 0.1, "approximant": "TaylorF2"}, "spin2y must be 0 for TaylorF2"),
         ({"lambda2": 500}, "IMRPhenomD for masses 20 and 10, lambda2 = 500"),
         ({"eccentricity": 1.5}, "eccentricity is 1.5"),
         ({"phase_order": 2.5}, "phase_order is 2.5"),

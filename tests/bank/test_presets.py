@@ -17,7 +17,7 @@ from rpstream.bank.space import PRESETS, Space
 from rpstream.bank.templates import Bank
 from rpstream.bank.waveforms import starting_frequencies
 from rpstream.errors import InputError
-from rpstream.factors.grouping import measure_tracks
+from rpstream.factors.tracks import measure_tracks
 from rpstream.io.banks import read_bank, write_bank
 from rpstream.io.results.job_cache import JobCache
 from rpstream.pipeline.workers import local_workers

@@ -1,6 +1,8 @@
 """An injection is the strain that PyCBC's InjectionSet adds from the same file."""
 
 import shutil
+import subprocess
+import sys
 
 import h5py
 import numpy as np
@@ -89,3 +91,20 @@ def test_one_event_is_credited_to_one_injection(heavy_file, weak):
     output = rpstream("replay", *flags, "--json").stdout
     found = [one["optimal_snr"] > 20 for one in json_lines(output, "injection") if one["found"]]
     assert found == [True] and len(json_lines(output, "event")) == 1
+
+
+def test_detectors_may_make_their_injections_at_once(tmp_path):
+    """PyCBC plans an FFT for each length of waveform. Unguarded, that crashes the process."""
+    script = f"""
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+import numpy as np
+from rpstream.io.injection_file import read_injections
+(merger,) = read_injections(Path({str(written(tmp_path / "one.hdf"))!r}), 20)
+mergers = [replace(merger, mass1=mass) for mass in np.linspace(20, 90, 150)]
+with ThreadPoolExecutor(3) as pool:
+    first, *others = pool.map(lambda _: np.concatenate([one.strain("H1", 2048) for one in mergers]), range(3))
+assert first.any() and all(np.allclose(first, other, 0, 1e-28) for other in others)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=200)

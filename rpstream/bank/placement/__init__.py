@@ -60,6 +60,8 @@ def checked_placer(space: Space, psd: Psd, minimal_match: float, seed: int) -> P
         psd.require_band(space.f_low, F_HIGH)
     except InputError as error:
         raise InputError(f"--f-low {space.f_low:g}: {error}") from None
+    if not list(regions(space)):
+        raise InputError("--chirp-mass {:g} {:g}: no binary within the other limits has one".format(*space.chirp_mass))
     for region in reversed(list(regions(space))):
         for mass1, mass2 in product(reversed(region.mass1), reversed(region.mass2)):
             # Spins against the orbit bring the merger to its lowest frequency.

@@ -22,12 +22,12 @@ Range = tuple[float, float]
 
 @dataclass(frozen=True)
 class Region:
-    """A rectangle of masses, cut to a largest ratio and a range of chirp mass. Either mass may be the heavier."""
+    """A rectangle of masses, cut to ranges of ratio and chirp mass. If a ratio may be 1, either mass is the heavier."""
 
     mass1: Range
     mass2: Range
     spins: tuple[float, float]  # each body's largest
-    max_ratio: float
+    ratios: Range
     chirp_mass: Range
 
     @property
@@ -42,7 +42,7 @@ class Region:
     def draw(self, count: int, rng: np.random.Generator) -> Bank:
         """Draw about `count` binaries. Where that is many, each is followed by copies of slightly other total mass."""
         copies = 1 if self.holds_only_neutron_stars else int(np.clip(count // 2000, 1, _MOST_COPIES))
-        drawn = self._independent(count // copies, rng)
+        drawn = self.independent(count // copies, rng)
         small, large = np.minimum(self.mass1, self.mass2), np.maximum(self.mass1, self.mass2)
         limits = np.array([self.chirp_mass, large, small])[:, :, None]
         room = np.log(limits / np.array([drawn.chirp_mass, drawn.mass1, drawn.mass2])[:, None])
@@ -52,13 +52,14 @@ class Region:
         spins = (np.repeat(spin, copies) for spin in (drawn.spin1z, drawn.spin2z))
         return Bank.of((drawn.mass1 * scales).T.ravel(), (drawn.mass2 * scales).T.ravel(), *spins)
 
-    def _independent(self, count: int, rng: np.random.Generator) -> Bank:
+    def independent(self, count: int, rng: np.random.Generator) -> Bank:
         """Evenly in Newtonian chirp time, as templates lie. The heavier body comes first."""
         longest, shortest = np.power(self.chirp_mass, -5 / 3)
         chirp_mass = (shortest + (longest - shortest) * rng.random(count)) ** -0.6
-        ratio = min(self.max_ratio, 1e9)
+        lowest, ratio = self.ratios[0], min(self.ratios[1], 1e9)
         heaviest = chirp_mass * (1 + ratio) ** 0.2 * ratio**0.4
-        least = np.maximum(np.maximum(self.mass1[0], heaviest / ratio), _companion(chirp_mass, self.mass2[1]))
+        lightest = chirp_mass * (1 + lowest) ** 0.2 * lowest**0.4 if lowest > 1 else heaviest / ratio
+        least = np.maximum(np.maximum(self.mass1[0], lightest), _companion(chirp_mass, self.mass2[1]))
         most = np.minimum(np.minimum(self.mass1[1], heaviest), _companion(chirp_mass, self.mass2[0]))
         mass1 = np.clip(least * (most / least) ** _fractions(count, rng), *self.mass1)
         mass2 = np.clip(_companion(chirp_mass, mass1), *self.mass2)
@@ -73,20 +74,22 @@ def heavier_first(mass1: NDArray, mass2: NDArray, spin1: NDArray, spin2: NDArray
     return Bank.of(*np.where(mass1 >= mass2, bodies, bodies[[1, 0, 3, 2]]))
 
 
-def regions(space: Space) -> Iterator[Region]:
-    """Those of neutron stars come first."""
-    seen, ratio = set(), space.max_ratio
-    for first, second in product(*(_split_at_heaviest_neutron_star(*one) for one in (space.mass1, space.mass2))):
-        mass1, mass2 = (
-            (max(a[0], b[0] / ratio), min(a[1], b[1] * ratio)) for a, b in [(first, second), (second, first)]
-        )
-        if mass1[0] <= mass1[1] and mass2[0] <= mass2[1] and (mass2, mass1) not in seen:
-            seen.add((mass1, mass2))
+def regions(space: Space, ratios: Range | None = None) -> Iterator[Region]:
+    """Those of neutron stars come first. `ratios` replace the space's own."""
+    lowest, highest = ratios = ratios or (space.min_ratio, space.max_ratio)
+    seen, least = set(), lowest if lowest > 1 else 1 / highest  # of mass1 over mass2
+    pairs = list(product(*(_split_at_heaviest_neutron_star(*one) for one in (space.mass1, space.mass2))))
+    for first, second in [one for pair in pairs for one in (pair, pair[::-1])] if lowest > 1 else pairs:
+        mass1 = max(first[0], second[0] * least), min(first[1], second[1] * highest)
+        mass2 = max(second[0], first[0] / highest), min(second[1], first[1] / max(least, 1e-300))
+        if mass1[0] <= mass1[1] and mass2[0] <= mass2[1] and (mass1, mass2) not in seen:
+            seen |= {(mass1, mass2), (mass2, mass1)}
             spin1, spin2 = (
                 space.neutron_star_spin if high <= HEAVIEST_NEUTRON_STAR else space.spin for _, high in (mass1, mass2)
             )
             lightest, heaviest = Bank.of(mass1, mass2).chirp_mass.tolist()
-            yield Region(mass1, mass2, (spin1, spin2), ratio, (lightest, heaviest))
+            if region := Region(mass1, mass2, (spin1, spin2), ratios, (lightest, heaviest)).within(*space.chirp_mass):
+                yield region
 
 
 def _split_at_heaviest_neutron_star(low: float, high: float) -> list[tuple[float, float]]:

@@ -23,12 +23,12 @@ Parameters = NDArray[np.float64]
 """(masses and then spins, template)"""
 
 
-def slices(space: Space) -> list[Range]:
+def slices(space: Space, widest: float = SLICE_SECONDS) -> list[Range]:
     """By rising chirp mass. Each is narrow enough that the density of templates varies little in it."""
     ends = [region.chirp_mass for region in regions(space)]
     masses = np.geomspace(np.min(ends), np.max(ends), 1000)
     seconds = chirp_times(Bank.of(masses * 2**0.2, masses * 2**0.2, f_lower=max(space.f_low, 20)))
-    steps = np.maximum(np.diff(np.log(masses)) / np.log(SLICE_RATIO), -np.diff(seconds) / SLICE_SECONDS)
+    steps = np.maximum(np.diff(np.log(masses)) / np.log(SLICE_RATIO), -np.diff(seconds) / widest)
     count = np.concatenate([[0], np.cumsum(steps)])
     inner = np.interp(np.linspace(0, count[-1], int(count[-1]) + 2)[1:-1], count, masses)
     return list(pairwise([float(np.min(ends)), *inner.tolist(), float(np.max(ends))]))

@@ -8,16 +8,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.bank.templates import EXTRA_COLUMNS, Bank
+from rpstream.bank.templates import EXTRA_COLUMNS, IN_PLANE_SPINS, MAX_BANK_ROWS, Bank
 from rpstream.errors import InputError
-
-MAX_BANK_ROWS = 20_000_000
-"""Ten times the banks of the largest searches."""
 
 MASSES = ("mass1", "mass2")
 ALIGNED_SPINS = ("spin1z", "spin2z")
-IN_PLANE_SPINS = ("spin1x", "spin1y", "spin2x", "spin2y")
-NUMERIC_COLUMNS = (*MASSES, *ALIGNED_SPINS, *IN_PLANE_SPINS, "f_lower", "prior_weight", *EXTRA_COLUMNS)
+NUMERIC_COLUMNS = (*MASSES, *ALIGNED_SPINS, "f_lower", "prior_weight", *EXTRA_COLUMNS)
 UNSUPPORTED_COLUMNS = ("mode_array", "f_final_func", "numrel_data")
 TEXT_COLUMNS = ("approximant", *UNSUPPORTED_COLUMNS)
 
@@ -61,12 +57,12 @@ def locate_columns(path: Path, names: Sequence[str]) -> dict[str, int]:
     return positions
 
 
-def require_row_limit(path: Path, rows: int) -> None:
+def require_row_limit(path: Path | str, rows: int) -> None:
     if rows > MAX_BANK_ROWS:
         raise InputError(f"{path}: the bank has {rows:,} rows, over the limit of {MAX_BANK_ROWS:,}")
 
 
-def checked_bank(path: Path, columns: Mapping[str, NDArray], line_numbers: Sequence[int] = ()) -> Bank:
+def checked_bank(path: Path | str, columns: Mapping[str, NDArray], line_numbers: Sequence[int] = ()) -> Bank:
     """Make a bank of columns under their standard names. Messages count rows from 0, as template ids do."""
     rows = len(columns["mass1"])
     for name, values in columns.items():
@@ -85,8 +81,12 @@ def checked_bank(path: Path, columns: Mapping[str, NDArray], line_numbers: Seque
     for name in UNSUPPORTED_COLUMNS:
         for row in np.flatnonzero(~np.isin(columns.get(name, np.array([], str)), ["", "None"]))[:1]:
             raise InputError(f"{path}: row {row}: the column {name} changes the waveform, and is not supported")
-    unused = *IN_PLANE_SPINS, *UNSUPPORTED_COLUMNS
-    return Bank.of(**{name: values for name, values in columns.items() if name not in unused})
+    for body in "12":
+        size = np.sqrt(sum(np.asarray(columns.get(f"spin{body}{axis}", 0), float) ** 2 for axis in "xyz"))
+        for row in np.flatnonzero(size > 1 + 1e-7)[:1]:
+            names = ", ".join(f"spin{body}{axis}" for axis in "xyz")
+            raise InputError(f"{path}: row {row}: {names} make a spin of {size[row]:.6g}, but it must be at most 1")
+    return Bank.of(**{name: values for name, values in columns.items() if name not in UNSUPPORTED_COLUMNS})
 
 
 def _validity(name: str, values: NDArray) -> tuple[NDArray[np.bool_], str]:
@@ -94,10 +94,8 @@ def _validity(name: str, values: NDArray) -> tuple[NDArray[np.bool_], str]:
         return np.isfinite(values) & (values > 0), "a mass must be positive and finite"
     if name == "prior_weight":
         return np.isfinite(values) & (values > 0), "a weight must be positive and finite"
-    if name in ALIGNED_SPINS:
+    if name in (*ALIGNED_SPINS, *IN_PLANE_SPINS):
         return np.abs(values) <= 1, "a spin must lie between -1 and 1"
-    if name in IN_PLANE_SPINS:
-        return values == 0, "only aligned spins are searched, so it must be 0"
     if name.startswith("f_"):
         return np.isfinite(values) & (values >= 0), "it must be a frequency in Hz, or 0 for the search's own"
     if name == "eccentricity":

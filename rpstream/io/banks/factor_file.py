@@ -9,13 +9,13 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.bank.templates import EXTRA_COLUMNS, Bank
+from rpstream.bank.templates import EXTRA_COLUMNS, MAX_BANK_ROWS, Bank
 from rpstream.bank.waveforms import LONGEST_TEMPLATE
 from rpstream.errors import InputError
 from rpstream.factors.model import Factors, Group, Recipe
 from rpstream.factors.nodes import Tracks
 from rpstream.io.atomic import atomic_path
-from rpstream.io.banks.columns import MAX_BANK_ROWS, checked_bank
+from rpstream.io.banks.columns import checked_bank
 from rpstream.io.hdf import open_versioned, stamp_version
 from rpstream.noise.conditioning import HIGHEST_FREQUENCY
 from rpstream.noise.psd import Psd

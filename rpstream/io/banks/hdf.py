@@ -13,7 +13,7 @@ from rpstream.io.atomic import atomic_path
 from rpstream.io.banks.columns import TEXT_COLUMNS, UNSUPPORTED_COLUMNS, checked_bank, locate_columns, require_row_limit
 from rpstream.io.hdf import as_text, open_hdf
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_ATTRIBUTE = "rpstream_bank_version"
 
 
@@ -42,7 +42,8 @@ def write_bank(path: Path, bank: Bank, attrs: Mapping[str, object]) -> None:
     with atomic_path(path) as partial, h5py.File(partial, "w") as file:
         file.update(columns)
         file.attrs.update({key: value for key, value in attrs.items() if value is not None})
-        file.attrs.update({"parameters": list(columns), VERSION_ATTRIBUTE: FORMAT_VERSION})
+        # A release that knows only version 1 would ignore the extra columns.
+        file.attrs.update({"parameters": list(columns), VERSION_ATTRIBUTE: FORMAT_VERSION if bank.extras else 1})
 
 
 def _read_column(path: Path, column: str, dataset: h5py.HLObject) -> NDArray:

@@ -12,6 +12,7 @@ import numpy as np
 from igwn_ligolw import ligolw, lsctables, utils
 
 from rpstream.io.atomic import atomic_path
+from rpstream.io.results.sngl_inspiral import GENERIC_COLUMNS
 from rpstream.kernels.reconstruction import CHISQ_DOF
 from rpstream.messages import Amplitudes, Candidate, Sighting, SnrSeries
 from rpstream.times import NS_PER_SECOND
@@ -31,7 +32,7 @@ def write_coinc(path: Path, candidate: Candidate) -> None:
     total, chirp = mass1 + mass2, (mass1 * mass2) ** 0.6 / (mass1 + mass2) ** 0.2
     template = {
         **_fields(candidate, "mass1", "mass2", "spin1z", "spin2z", "f_final", "template_duration"),
-        **dict.fromkeys(("spin1x", "spin1y", "spin2x", "spin2y"), 0.0),
+        **{column: candidate.get(name, 0.0) for column, name in GENERIC_COLUMNS.items()},
         **{"mtotal": total, "mchirp": chirp, "eta": mass1 * mass2 / total**2},
         "Gamma0": candidate["template_id"],
     }

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.bank.templates import Bank
+from rpstream.bank.templates import GENERIC_FIELDS, Bank
 from rpstream.errors import InputError
 from rpstream.factors.model import Factors
 from rpstream.io.atomic import atomic_path
@@ -22,7 +22,7 @@ UNKNOWN = "unknown"
 
 _STORED = (
     *("end_time", "time_ns", "snr", "coa_phase", "chisq", "chisq_dof", "reweighted_snr", "ranking_snr", "sigmasq"),
-    *("flags", "template_id", "mass1", "mass2", "spin1z", "spin2z", "template_duration"),
+    *("flags", "template_id", "mass1", "mass2", "spin1z", "spin2z", "template_duration", *GENERIC_FIELDS),
 )
 _COLUMNS = (*_STORED, "template_hash", "f_lower", "approximant")
 
@@ -43,6 +43,7 @@ def read_parts(path: Path, factors: Factors | None, least_snr: float) -> list[Pa
         for ifo in reader.ifos:
             triggers = reader.triggers(ifo, _STORED, least_snr)
             bank = Bank.of(triggers["mass1"], triggers["mass2"], triggers["spin1z"], triggers["spin2z"], 0, UNKNOWN)
+            bank = bank.with_columns(**{column: triggers[name] for name, column in GENERIC_FIELDS.items()})
             if factors:
                 stored, bank = bank, factors.bank[triggers["template_id"].clip(0, len(factors.bank) - 1)]
                 if not (np.array_equal(stored.mass1, bank.mass1) and np.array_equal(stored.spin1z, bank.spin1z)):

@@ -9,9 +9,17 @@ import numpy as np
 from igwn_ligolw import ligolw, lsctables, utils
 from numpy.typing import NDArray
 
+from rpstream.bank.templates import IN_PLANE_SPINS
 from rpstream.io.atomic import atomic_path
 from rpstream.ranking.triggers import Columns
 from rpstream.times import NS_PER_SECOND
+
+GENERIC_COLUMNS = {name: name for name in IN_PLANE_SPINS} | {
+    "alpha3": "inclination",
+    "alpha4": "polarization",
+    "alpha5": "template_phase",
+}
+"""The table has none for a template's orientation, so spare ones hold it. PyCBC reads the first."""
 
 _AS_THEY_ARE = "snr", "coa_phase", "chisq", "chisq_dof", "sigmasq", "mass1", "mass2", "spin1z", "spin2z"
 
@@ -31,7 +39,7 @@ def write_triggers(path: Path, parts: Sequence[tuple[str, NDArray[np.float64], C
     names = ["process:process_id", "ifos", *_timed("out_start", 0), *_timed("out_end", 0)]
     _add_table(root, lsctables.SearchSummaryTable, names, summaries)
     derived = ["end_time", "end_time_ns", "mchirp", "mtotal", "eta", "eff_distance", "Gamma0", "template_duration"]
-    names = ["process:process_id", "event_id", "ifo", "search", *_AS_THEY_ARE, *derived]
+    names = ["process:process_id", "event_id", "ifo", "search", *_AS_THEY_ARE, *GENERIC_COLUMNS, *derived]
     rows = (row for ifo, _, triggers in parts for row in _rows(ifo, triggers))
     _add_table(root, lsctables.SnglInspiralTable, names, (row | {"event_id": n} for n, row in enumerate(rows)))
     with atomic_path(path) as partial, partial.open("wb") as file:
@@ -45,6 +53,7 @@ def _rows(ifo: str, triggers: Columns) -> Iterator[dict[str, Any]]:
     columns = {name: triggers[name] for name in (*_AS_THEY_ARE, "template_duration")} | {
         **{"end_time": seconds, "end_time_ns": rest, "Gamma0": triggers["template_id"]},
         **{"mchirp": product**0.6 / total**0.2, "mtotal": total, "eta": product / total**2},
+        **{column: triggers[name] for column, name in GENERIC_COLUMNS.items()},
         "eff_distance": np.sqrt(triggers["sigmasq"]) / triggers["snr"],
     }
     for values in zip(*(column.tolist() for column in columns.values()), strict=True):

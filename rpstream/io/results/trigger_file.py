@@ -74,6 +74,7 @@ class TriggerWriter:
         columns["template_duration"] = self._factors.durations[rows]
         for name in ("mass1", "mass2", "spin1z", "spin2z"):
             columns[name] = getattr(self._factors.bank, name)[rows]
+        columns |= {name: column[rows] for name, column in self._factors.generic_fields.items()}
         for name, values in columns.items():
             self._pending[f"{ifo}/{name}"].append(values)
         self._rows += len(rows)

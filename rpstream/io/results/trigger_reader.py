@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from rpstream.bank.templates import GENERIC_FIELDS
 from rpstream.io.hdf import open_versioned
 from rpstream.io.results.trigger_file import FORMAT, VERSION, WHITENED_PIECE
 from rpstream.noise.conditioning import RATE
@@ -45,6 +46,9 @@ class TriggerReader:
         """In their stored types. Files of the first release rank by `reweighted_snr`."""
         wanted, columns = self._dataset(f"{ifo}/snr", "f")[()] >= least_snr, {}
         for name in names:
+            if name in GENERIC_FIELDS and f"{ifo}/{name}" not in self._file:
+                columns[name] = np.zeros(np.count_nonzero(wanted))
+                continue
             stored = "reweighted_snr" if name == "ranking_snr" and f"{ifo}/{name}" not in self._file else name
             columns[name] = self._dataset(f"{ifo}/{stored}", "fiu")[()][wanted]
         return columns
