@@ -37,8 +37,10 @@ def walled(psd: Psd, f_low: float, f_high: float) -> Psd:
 def _first_cell(levels: NDArray[np.float64], latest: int) -> int:
     """The top of a cliff that rises from the low end of the band, where a detector's own noise only falls."""
     bottom = int(levels[: max(latest, 1)].argmin())
+    # Below a band that was stopped, the noise is high again.
+    floor = min(np.median(levels[: bottom + 1]), np.median(levels[max(bottom - 2, 0) : bottom + 1]))
     for cell in range(bottom + 1, len(levels)):
-        has_risen = levels[cell] - np.median(levels[: bottom + 1]) > _CLIFF and levels[bottom] < _NO_DETECTOR
+        has_risen = levels[cell] - floor > _CLIFF and levels[bottom] < _NO_DETECTOR
         if has_risen and levels[cell] > levels[cell : cell + _OCTAVE // 2].max() - _SHOULDER:
             return cell
     return 0

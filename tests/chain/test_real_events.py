@@ -9,6 +9,7 @@ from pycbc.types import TimeSeries
 from pycbc.waveform import get_fd_waveform
 from support import factors_of, json_lines, random_bank, rpstream, search
 
+from rpstream.bank.templates import Bank
 from rpstream.io.strain import open_strain
 
 
@@ -100,3 +101,13 @@ def test_loud_glitches_are_gated(data, name, glitch, merger, stride):
         ]
         assert all(merger and abs(time - merger) < 0.1 for time in loud)
         assert bool(loud) or not (merger and bank is banks[0])
+
+
+@pytest.mark.parametrize("f_low", [12, 15, 18])
+def test_a_band_that_was_stopped_within_the_search_does_not_blind_it(data, f_low):
+    """Around GW170608, H1's strain has been notched from 16 to 22 Hz."""
+    (path,) = data.glob("noise/H-*GW170608*")
+    (archive,) = open_strain([path])
+    results = search(factors_of(Bank.of(12.6, 7.6, 0.03, 0.03).resolved(f_low)), archive)
+    assert sum(stop - start for one in results.of("status") for start, stop in one["searched"]) > 119e9
+    assert max(one["range_mpc"] or 0 for one in results.of("status")) < 250
