@@ -76,6 +76,11 @@ class Records:
             return None, 0
         return Psd(self._psd["frequencies"], self._psd["values"], "the last PSD"), self._psd["factor_epoch"]
 
+    def begin(self, time_ns: int) -> None:
+        """Make the first checkpoint, unless there is one."""
+        if not self._checkpoint:
+            self._advance(time_ns)
+
     def add(self, message: Message, may_checkpoint: bool) -> None:
         """The checkpoint must stay behind any event that is not yet in the journal."""
         self._messages.append(message)
@@ -83,8 +88,7 @@ class Records:
             self._psd = message
             self._remember("psd", message)
         if message["type"] == "status":
-            if not self._checkpoint:
-                self._advance(message["start_ns"])
+            self.begin(message["start_ns"])
             start, stop = self._span_ns = (self._span_ns or [message["start_ns"]])[0], message["stop_ns"]
             due = start // self._roll_ns != stop // self._roll_ns
             if self._writing and (due or self._writing[0].done()):

@@ -79,9 +79,12 @@ class LiveNetwork:
             if (released_ns := self._pacer.release(now)) is not None:
                 yield from map(self._deliver, self._network.advance(released_ns))
             if now - last_status >= HEARTBEAT:
-                last_status = now
-                yield self._deliver(self._status(now))
+                last_status, status = now, self._status(now)
+                # Saved first, or a crash just after the first status would restart as a new run, and declare no gap.
+                if status["stop_ns"]:
+                    self._records.begin(status["start_ns"])
                 self._save(is_due := now - last_save >= _SAVE_EVERY)
+                yield self._deliver(status)
                 last_save = now if is_due else last_save
             self._publisher.serve()
             time.sleep(0 if received else 0.01)
