@@ -7,6 +7,7 @@ python benchmarks/generic.py harmonics KIND BANK.hdf        a template for each 
 """
 
 import sys
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,12 +15,13 @@ import numpy as np
 from generic_sources import PSD, against_pycbc, made_aligned, noise_series, population, series
 from harness import START
 from pycbc.filter import match
-from simulated_network import PINNED, detectors, replayed
+from simulated_network import PINNED, detectors
 
 from rpstream.bank.fitting_factors import fitting_factors
 from rpstream.bank.placement.comb import Comb
 from rpstream.bank.placement.harmonics import Harmonics
 from rpstream.bank.templates import Bank
+from rpstream.coincidence.network import Network
 from rpstream.factors.factorize import factorize
 from rpstream.factors.model import Factors, Recipe
 from rpstream.injections.signals import SPINS, Merger
@@ -27,9 +29,12 @@ from rpstream.io.banks import read_bank
 from rpstream.io.banks.factor_file import read_factors
 from rpstream.messages import merger_ns
 from rpstream.noise.conditioning import RATE
+from rpstream.noise.spans import FOR_EVER
+from rpstream.pipeline.network.replay import with_candidates
+from rpstream.pipeline.replay import messages_of, replay_nodes
 
-IFOS, LEAD_IN, SPACING = ("H1", "L1"), 40, 3.2
-SNRS = 6.5, 16.0
+IFOS, LEAD_IN, SPACING = ("H1", "L1"), 280, 3.2
+SNRS = 6.0, 15.0
 """The injections' network SNRs are even in their logarithm between these. A louder signal counts as found."""
 
 
@@ -51,7 +56,7 @@ def coverage(kind: str, path: str) -> None:
         print(f"{name}: {len(templates)} templates; median {median:.4f}, 90% above {low:.3f}, mean cube {cube:.2f}")
 
 
-def injections(sources: Bank, rng: np.random.Generator) -> tuple[list[Merger], np.ndarray]:
+def injections(sources: Bank, first: float, rng: np.random.Generator) -> tuple[list[Merger], np.ndarray]:
     """Drawn from `sources` in proportion to the volume within which each is seen, and their network SNRs."""
     signals, reach = [], []
     for row in range(len(sources)):
@@ -68,7 +73,7 @@ def injections(sources: Bank, rng: np.random.Generator) -> tuple[list[Merger], n
     picks = rng.permutation(np.searchsorted(volumes, (np.arange(count) + 0.5) / count * volumes[-1]))
     snrs, placed = rng.permutation(SNRS[0] * (SNRS[1] / SNRS[0]) ** ((np.arange(count) + 0.5) / count)), []
     for number, (pick, snr) in enumerate(zip(picks, snrs, strict=True)):
-        seconds = LEAD_IN + SPACING * number
+        seconds = first + SPACING * number
         ra = signals[pick].ra + 2 * np.pi * seconds / 86164.1  # It keeps its place over the detectors.
         placed.append(
             replace(signals[pick], time_ns=START * 10**9 + round(seconds * 1e9), ra=ra, distance=reach[pick] / snr)
@@ -82,32 +87,42 @@ def network_snr(signal: Merger, f_low: float) -> float:
     return float(np.sqrt(4 / seconds * np.sum(np.abs(spectra) ** 2 * (frequencies >= f_low) / PSD.at(frequencies))))
 
 
-def volume(kind: str, path: str, count: str, *which: str) -> None:
-    whole = read_factors(Path(path))
-    plain = whole.bank[~whole.bank.is_generic]
+def candidates(factors: Factors, signals: list[Merger]) -> Iterator[dict]:
+    """The background is that of the noise before the injections, as so many would swamp it."""
+    network = Network(factors, IFOS, 3e-3, np.inf, 1, 1)
+    strains = detectors(IFOS, signals, 3, signals[-1].time_ns // 10**9 - START + 4)
+    streams = {strain.ifo: messages_of(replay_nodes(PINNED, factors, strain)) for strain in strains}
+    for message in with_candidates(network, streams):
+        if message["type"] == "candidate":
+            yield message
+        elif network.counted_ns < FOR_EVER and (network.done_ns or 0) > signals[0].time_ns - 14e9:
+            network.resume(network.done_ns, FOR_EVER)
+
+
+def volume(kind: str, path: str, count: str) -> None:
+    whole, rng, number = read_factors(Path(path)), np.random.default_rng(2), int(count)
+    plain, sources = whole.bank[~whole.bank.is_generic], population(kind, 2 * number, rng)
     aligned = Factors(plain, PSD, Recipe(), list(factorize(plain, PSD, Recipe())))
-    for name in which or (kind, "aligned"):
-        rng = np.random.default_rng(2)
-        sources = population(kind, 2 * int(count), rng)
-        signals, snrs = injections(made_aligned(sources) if name == "aligned" else sources, rng)
-        times, fars = np.array([one.time_ns for one in signals]), np.full((2, len(signals)), np.inf)
-        for own, factors in zip(fars, (aligned, whole), strict=True):
-            strains, others = detectors(IFOS, signals, 3, int(LEAD_IN + SPACING * len(signals)) + 4), 0
-            for message in replayed(factors, strains, PINNED, max_far=3e-3):
-                if message["type"] == "candidate":
-                    nearest = np.abs(times - merger_ns(message)).argmin()
-                    if abs(times[nearest] - merger_ns(message)) < 2e8:
-                        own[nearest] = min(own[nearest], message["far"])
-                    else:
-                        others += 1
-            expected = 3e-3 * SPACING * len(signals)
-            print(f"{name} sources, {len(factors.bank)} templates: {others} false, of up to {expected:.1f} expected")
-        weights = 3 * np.log(SNRS[1] / SNRS[0]) / len(snrs) * snrs**-3.0
-        draws = np.vstack([np.arange(len(snrs)), rng.integers(len(snrs), size=(300, len(snrs)))])
+    parts = injections(sources, LEAD_IN, rng), injections(made_aligned(sources), LEAD_IN + SPACING * number, rng)
+    signals = [one for part, _ in parts for one in part]
+    times, fars = np.array([one.time_ns for one in signals]), np.full((2, len(signals)), np.inf)
+    for own, factors in zip(fars, (aligned, whole), strict=True):
+        others = 0
+        for message in candidates(factors, signals):
+            nearest = np.abs(times - merger_ns(message)).argmin()
+            if abs(times[nearest] - merger_ns(message)) < 2e8:
+                own[nearest] = min(own[nearest], message["far"])
+            else:
+                others += 1
+            print(f"{nearest} of {len(signals)}", end="\r", file=sys.stderr)
+        print(f"{len(factors.bank)} templates: {others} candidates below 3e-3 Hz are not at an injection", flush=True)
+    draws = np.vstack([np.arange(number), rng.integers(number, size=(300, number))])
+    for name, (_, snrs), own in zip((kind, "aligned"), parts, np.split(fars, 2, axis=1), strict=True):
+        weights = 3 * np.log(SNRS[1] / SNRS[0]) / number * snrs**-3.0
         for far in 1e-3, 1e-4, 1e-5:
-            volumes = ((fars <= far) * weights)[:, draws].sum(axis=2) + SNRS[1] ** -3
-            ratios, found = volumes[1] / volumes[0], np.sum(fars <= far, axis=1)
-            print(f"  at {far:g} Hz: volume ratio {ratios[0]:.2f} ± {ratios.std():.2f}; found {found}", flush=True)
+            volumes = ((own <= far) * weights)[:, draws].sum(axis=2) + SNRS[1] ** -3
+            ratios, found = volumes[1] / volumes[0], np.sum(own <= far, axis=1)
+            print(f"{name} sources at {far:g} Hz: volume ratio {ratios[0]:.2f} ± {ratios.std():.2f}; found {found}")
 
 
 def harmonics(kind: str, path: str) -> None:
