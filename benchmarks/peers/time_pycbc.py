@@ -8,6 +8,7 @@ from functools import cache
 import offline  # noqa: F401
 
 # isort: split
+import h5py
 import numpy as np
 import pycbc
 from pycbc.fft.backend_support import get_backend
@@ -45,7 +46,9 @@ class NoSineGaussianVeto:
 
 
 def rate(bank: str, chunk: int, increment: int) -> float:
-    templates = list(LiveFilterBank(bank, RATE, chunk + 1, approximant="IMRPhenomD", increment=increment))
+    with h5py.File(bank) as file:
+        approximant = None if "inclination" in file else "IMRPhenomD"  # None is each row's own.
+    templates = list(LiveFilterBank(bank, RATE, chunk + 1, approximant=approximant, increment=increment))
     search = LiveBatchMatchedFilter(templates, 4.5, "16", NoSineGaussianVeto(), 2**22, max_triggers_in_batch=30)
     strain = QuietStrain(chunk)
     search.process_data(strain)

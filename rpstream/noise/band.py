@@ -10,6 +10,7 @@ from rpstream.noise.psd import Psd
 _OCTAVE = 12  # cells
 _NO_DETECTOR = np.log(1e-48)  # A filtered band goes below this PSD, and today's detectors do not.
 _CLIFF, _SHOULDER = np.log(100), np.log(2)
+_EXPENDABLE = 35  # Hz. Little is lost by leaving out all that lies below a stopped band this low.
 _WALL_POWER, _WALL_HEIGHT = 24, 1e6
 
 
@@ -20,7 +21,7 @@ def walled(psd: Psd, f_low: float, f_high: float) -> Psd:
     levels = np.array([np.sort(cell)[len(cell) // 2] if len(cell) else np.inf for cell in cells])
     if not levels.min() < _NO_DETECTOR:
         return psd
-    first = _first_cell(levels[: np.searchsorted(edges, 300)], int(np.searchsorted(edges, 100)))
+    first = _first_cell(levels[: np.searchsorted(edges, 300)], *np.searchsorted(edges, (100, _EXPENDABLE)).tolist())
     last = _last_cell(levels, max(first, int(np.searchsorted(edges, 60))))
     if (first, last) == (0, len(levels) - 1):
         return psd
@@ -34,11 +35,12 @@ def walled(psd: Psd, f_low: float, f_high: float) -> Psd:
     return replace(psd, values=values, band=(low, high))
 
 
-def _first_cell(levels: NDArray[np.float64], latest: int) -> int:
+def _first_cell(levels: NDArray[np.float64], latest: int, expendable: int) -> int:
     """The top of a cliff that rises from the low end of the band, where a detector's own noise only falls."""
     bottom = int(levels[: max(latest, 1)].argmin())
-    # Below a band that was stopped, the noise is high again.
-    floor = min(np.median(levels[: bottom + 1]), np.median(levels[max(bottom - 2, 0) : bottom + 1]))
+    floor = np.median(levels[: bottom + 1])
+    if bottom < expendable:  # Below a band that was stopped, the noise is high again.
+        floor = min(floor, np.median(levels[max(bottom - 2, 0) : bottom + 1]))
     for cell in range(bottom + 1, len(levels)):
         has_risen = levels[cell] - floor > _CLIFF and levels[bottom] < _NO_DETECTOR
         if has_risen and levels[cell] > levels[cell : cell + _OCTAVE // 2].max() - _SHOULDER:

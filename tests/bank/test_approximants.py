@@ -134,7 +134,7 @@ def test_every_parameter_of_pycbc_is_known():
     from rpstream.io.banks.columns import standard_name
 
     assert {name for name in default_args if not standard_name(name)} == {"distance", "delta_f", "delta_t"}
-    assert all((default_args[name] or 0) == value for name, value in EXTRA_COLUMNS.items())
+    assert all((default_args.get(name) or 0) == value for name, value in EXTRA_COLUMNS.items())
 
 
 def test_pycbc_loads_a_written_bank_and_would_make_the_same_hashes(tmp_path):

@@ -111,7 +111,7 @@ def test_a_spin_under_an_unknown_name_is_not_dropped_silently(tmp_path, caplog):
         ({"mass1": [2.0, np.nan]}, "row 1: mass1 is nan"),
         ({"mass2": [0, 1]}, "row 0: mass2 is 0"),
         ({"spin2z": [0.0, -1.01]}, "row 1: spin2z is -1.01"),
-        ({"spin1y": [0.0, 0.2]}, "row 1: spin1y is 0.2"),
+        ({"spin1y": [0.0, np.inf]}, "row 1: spin1y is inf"),
         ({"f_lower": [-1.0, 20.0]}, "row 0: f_lower is -1"),
         ({"spin1z": [0.0]}, "column spin1z has 1 rows, but mass1 has 2"),
         ({"mass1": [], "mass2": []}, "the bank has no templates"),
@@ -151,7 +151,7 @@ def test_missing_truncated_and_newer_files_are_refused(tmp_path):
     with pytest.raises(InputError, match="no such file"):
         read_bank(path)
     with h5py.File(hdf_bank(path), "a") as file:
-        file.attrs["rpstream_bank_version"] = 2
+        file.attrs["rpstream_bank_version"] = 3
     with pytest.raises(InputError, match="upgrade rpstream"):
         read_bank(path)
     path.write_bytes(path.read_bytes()[:1000])
