@@ -4,25 +4,32 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from rpstream.noise.psd import Psd
 
 _OCTAVE = 12  # cells
 _NO_DETECTOR = np.log(1e-48)  # A filtered band goes below this PSD, and today's detectors do not.
 _CLIFF, _SHOULDER = np.log(100), np.log(2)
+_NOTCH_DEPTH, _WIDEST_NOTCH = np.log(30), 8  # cells. A wider dip is taken for a true fall of the noise.
 _EXPENDABLE = 35  # Hz. Little is lost by leaving out all that lies below a stopped band this low.
 _WALL_POWER, _WALL_HEIGHT = 24, 1e6
 
 
 def walled(psd: Psd, f_low: float, f_high: float) -> Psd:
-    """The PSD, rising steeply beyond the part of the band that has data. That part is its `band`, if not the whole."""
+    """The PSD, rising steeply where there are no data. Its `band` and `notches` say where that is."""
     edges = np.geomspace(f_low, f_high, round(_OCTAVE * np.log2(f_high / f_low)) + 1)
     cells = np.split(np.log(psd.values), np.searchsorted(psd.frequencies, edges))[1:-1]
     levels = np.array([np.sort(cell)[len(cell) // 2] if len(cell) else np.inf for cell in cells])
-    if not levels.min() < _NO_DETECTOR:
+    if not min(cell.min(initial=np.inf) for cell in cells) < _NO_DETECTOR:
         return psd
-    first = _first_cell(levels[: np.searchsorted(edges, 300)], *np.searchsorted(edges, (100, _EXPENDABLE)).tolist())
+    without_lines, (expendable, latest, top) = (
+        ndimage.grey_opening(levels, 3),
+        np.searchsorted(edges, (_EXPENDABLE, 100, 300)),
+    )
+    first = _first_cell(without_lines[:top], latest, expendable)
     last = _last_cell(levels, max(first, int(np.searchsorted(edges, 60))))
+    psd = _walled_notches(psd, edges[first : last + 2], without_lines[first : last + 1])
     if (first, last) == (0, len(levels) - 1):
         return psd
     low, high, frequencies, values = float(edges[first]), float(edges[last + 1]), psd.frequencies, psd.values.copy()
@@ -33,6 +40,22 @@ def walled(psd: Psd, f_low: float, f_high: float) -> Psd:
         wall = np.exp(levels[cell]) * np.minimum(beyond**_WALL_POWER, _WALL_HEIGHT)
         values = np.where(is_cut & (beyond > 1), np.maximum(values, wall), values)
     return replace(psd, values=values, band=(low, high))
+
+
+def _walled_notches(psd: Psd, edges: NDArray[np.float64], levels: NDArray[np.float64]) -> Psd:
+    """Each narrow, deep dip is turned upside down, so that it is left out as a line would be."""
+    if not (known := np.isfinite(levels)).any():
+        return psd
+    bridged = ndimage.grey_closing(levels[known], _WIDEST_NOTCH + 1, mode="nearest")
+    logs, centres = np.log(psd.values), np.sqrt(edges[1:] * edges[:-1])[known]
+    depths = np.interp(psd.frequencies, centres, bridged) - logs
+    dips, _ = ndimage.label((depths > _SHOULDER) & (psd.frequencies > centres[0]) & (psd.frequencies < centres[-1]))
+    deep = np.setdiff1d(dips[depths > _NOTCH_DEPTH], 0)
+    if not len(deep):
+        return psd
+    raised = logs + depths + np.minimum(depths, np.log(_WALL_HEIGHT))
+    notches = tuple(tuple(psd.frequencies[dips == number][[0, -1]].tolist()) for number in deep)
+    return replace(psd, values=np.where(np.isin(dips, deep), np.exp(raised), psd.values), notches=notches)
 
 
 def _first_cell(levels: NDArray[np.float64], latest: int, expendable: int) -> int:

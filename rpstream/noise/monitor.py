@@ -147,6 +147,7 @@ class NoiseMonitor:
         """The outermost fifth of the band holds little SNR, and archives often filter it."""
         low, high = psd.band or (conditioning.f_low, conditioning.f_high)
         is_narrow = low > 1.2 * conditioning.f_low or high < 0.8 * conditioning.f_high
-        self._narrow = (
-            f"the strain has been filtered: only {low:.0f} to {high:.0f} Hz are searched" if is_narrow else None
-        )
+        losses = [f"only {low:.0f} to {high:.0f} Hz are searched"] if is_narrow else []
+        if notches := ", ".join(f"{start:.0f} to {stop:.0f}" for start, stop in psd.notches):
+            losses.append(f"{notches} Hz are left out")
+        self._narrow = f"the strain has been filtered: {'; '.join(losses)}" if losses else None

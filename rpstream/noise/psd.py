@@ -19,6 +19,7 @@ class Psd:
     values: NDArray[np.float64]
     origin: str = "estimated PSD"
     band: tuple[float, float] | None = None  # Hz, if the strain was found to have data in only part of the search band
+    notches: tuple[tuple[float, float], ...] = ()  # Hz, where it has none within that
 
     def at(self, frequencies: ArrayLike) -> NDArray[np.float64]:
         """Interpolate as a power law between samples, holding the end values beyond them."""

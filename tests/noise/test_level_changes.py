@@ -1,5 +1,7 @@
 """Lasting changes of the noise level, and strain that has no noise to speak of in part of the band."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -64,15 +66,29 @@ def test_gated_time_is_not_searched_and_long_gating_is_blind(heavy):
     assert "gated" in {reason for one in statuses for *_, reason in one["gaps"]}
 
 
-def test_band_passed_strain_is_searched_where_it_has_data(heavy):
-    class BandPassed(Changing):
+def filtered_search(factors, order, band, kind):
+    """The loudest event and the last status, of a merger of SNR 25 at 45 s."""
+
+    class Filtered(Changing):
         def read(self, start, stop):
             return passed[start - START * RATE : stop - START * RATE]
 
     whole = Injected(noise(60), [Chirp(at(45), 35, 35, 25, CURVE, 25)])
-    bandpass = signal.butter(16, (50, 250), "bandpass", fs=RATE, output="sos")
-    passed = signal.sosfiltfilt(bandpass, whole.read(START * RATE, (START + 60) * RATE))
-    results = search(heavy, BandPassed(whole, whole))
-    best, status = max(results.events, key=lambda event: event["snr"]), results.of("status")[-1]
+    sections = signal.butter(order, band, kind, fs=RATE, output="sos")
+    passed = signal.sosfiltfilt(sections, whole.read(START * RATE, (START + 60) * RATE))
+    results = search(factors, Filtered(whole, whole))
+    return max(results.events, key=lambda event: event["snr"]), results.of("status")[-1]
+
+
+def test_band_passed_strain_is_searched_where_it_has_data(heavy):
+    best, status = filtered_search(heavy, 16, (50, 250), "bandpass")
     assert event_time(best) == pytest.approx(45, abs=0.05) and best["snr"] > 16
     assert status["range_mpc"] < 250 and "the strain has been filtered" in status["alarms"][0]
+
+
+@pytest.mark.parametrize(("order", "band"), [(4, (58, 62)), (8, (40, 50)), (8, (80, 120)), (8, (490, 520))])
+def test_a_notch_costs_only_the_snr_within_it(heavy, order, band):
+    best, status = filtered_search(heavy, order, band, "bandstop")
+    assert event_time(best) == pytest.approx(45, abs=0.05) and best["snr"] > 20
+    named = re.fullmatch(r"the strain has been filtered: (\d+) to (\d+) Hz are left out", status["alarms"][0])
+    assert status["range_mpc"] < 200 and tuple(map(int, named.groups())) == pytest.approx(band, abs=4)
