@@ -23,11 +23,11 @@ def walled(psd: Psd, f_low: float, f_high: float) -> Psd:
     levels = np.array([np.sort(cell)[len(cell) // 2] if len(cell) else np.inf for cell in cells])
     if not min(cell.min(initial=np.inf) for cell in cells) < _NO_DETECTOR:
         return psd
-    without_lines, (expendable, latest, top) = (
-        ndimage.grey_opening(levels, 3),
-        np.searchsorted(edges, (_EXPENDABLE, 100, 300)),
-    )
+    without_lines = ndimage.grey_opening(levels, 3)
+    expendable, latest, top = np.searchsorted(edges, (_EXPENDABLE, 100, 300))
     first = _first_cell(without_lines[:top], latest, expendable)
+    if 0 < first < len(levels) - 1 and cells[first].min(initial=np.inf) < levels[first] - _SHOULDER:
+        first += 1  # Its lower end is still on the cliff.
     last = _last_cell(levels, max(first, int(np.searchsorted(edges, 60))))
     psd = _walled_notches(psd, edges[first : last + 2], without_lines[first : last + 1])
     if (first, last) == (0, len(levels) - 1):

@@ -108,7 +108,7 @@ def test_bad_input(folder, command, words, monkeypatch, capfd):
     *notes, error = printed.err.splitlines()
     assert exit.value.code in (1, 2)
     assert printed.out == ""
-    assert all(line.startswith("rpstream: ") and "error" not in line for line in notes)
+    assert all(line.startswith("rpstream: ") and "error" not in line for line in notes), notes
     assert error.startswith("rpstream: error: ")
     assert [word for word in words if word not in error] == [], error
     assert not list(folder.glob("*out*"))
