@@ -1,5 +1,6 @@
 """Run jobs in order on this machine's cores or on a Dask cluster, keeping what is finished."""
 
+import ctypes
 import logging
 import multiprocessing
 import os
@@ -14,6 +15,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, fields, is_dataclass
 from functools import lru_cache, partial
 from typing import Any
+from uuid import uuid4
 
 from rpstream.elements.buffers import Peaks
 from rpstream.errors import InputError, RpstreamError
@@ -25,6 +27,7 @@ from rpstream.stream import wire
 log = logging.getLogger(__name__)
 
 _CONNECT_TIMEOUT = 10
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 _RESULT_TYPES = {kind.__name__: kind for kind in (Group, Tracks, Peaks)}
 
 
@@ -86,6 +89,7 @@ def local_workers(count: int, cache: JobCache) -> Iterator[Workers]:
 @contextmanager
 def dask_workers(address: str, cache: JobCache) -> Iterator[Workers]:
     try:
+        import dask.utils
         import distributed
     except ImportError:
         raise InputError("--scheduler needs Dask: install rpstream with its `dask` extra") from None
@@ -100,15 +104,29 @@ def dask_workers(address: str, cache: JobCache) -> Iterator[Workers]:
         def threads_at(second: int) -> int:
             return sum(client.nthreads().values())
 
+        def submit(function: Callable, *arguments: object) -> distributed.Future:
+            key = f"{dask.utils.funcname(function)}-{uuid4().hex}"
+            return client.submit(partial(_with_memory_reused, function), *arguments, key=key)
+
+        # The factors go through the scheduler on purpose: see below.
+        stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
         if not client.nthreads():
             log.info("waiting for workers to join %s", address)
         try:
-            submit = partial(client.submit, pure=False)
             # Workers may join while the jobs run, so they are counted again each second. What is shared is the
             # result of a job, which the scheduler can make again if the worker that holds it dies.
             yield Workers(submit, lambda: threads_at(int(time.monotonic())) + 4, cache, partial(submit, list))
         except (distributed.KilledWorker, distributed.CancelledError, distributed.comm.CommClosedError) as error:
             raise RpstreamError(f"--scheduler {address}: the job was lost: {type(error).__name__}") from None
+
+
+def _with_memory_reused(function: Callable, *arguments: object) -> Any:
+    """Dask's nanny has glibc return freed arrays to the system, so that every stride would fault its pages in anew."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        # The limits to which glibc rises by itself in any other process.
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+    return function(*arguments)
 
 
 def _run_now(function: Callable, *arguments: object) -> Future:

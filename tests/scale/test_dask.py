@@ -1,5 +1,6 @@
 """A real Dask scheduler with two worker processes, against local runs."""
 
+import resource
 import socket
 import subprocess
 import sys
@@ -119,3 +120,18 @@ def test_an_interrupted_factorization_resumes(heavy, tmp_path):
     for groups, expected in [(resumed, heavy), (other, factors_of(heavy.bank, tolerance=1e-2))]:
         for group, original in zip(groups, expected.groups, strict=True):
             np.testing.assert_array_equal(group.surrogates, original.surrogates)
+
+
+def test_a_worker_under_a_nanny_reuses_its_memory():
+    def faults_in_repeats():
+        np.ones(1 << 18)
+        before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+        for _ in range(100):
+            np.ones(1 << 18)
+        return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+
+    with (
+        distributed.LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        dask_workers(cluster.scheduler_address, JobCache(None)) as workers,
+    ):
+        assert workers.submit(faults_in_repeats).result() < 5000  # Each array is 512 pages.
