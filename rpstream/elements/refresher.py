@@ -40,6 +40,8 @@ log = logging.getLogger(__name__)
 
 _Refresh = tuple[Fit, SignalTests, Estimate]
 
+_LONGEST_REFRESH = 20 * 60  # Seconds. A large bank is fitted in idle time, of which a full machine has none.
+
 
 @dataclass
 class Refresher(Element):
@@ -174,7 +176,9 @@ class Refresher(Element):
         monitor, gaps = self.monitor, coverage.gaps
         if self._skipped:
             gaps = filled(gaps, [Span(coverage.start, coverage.stop, self._skipped)], coverage.start, coverage.stop)
-        known, self._alarms = self._alarms, [*monitor.alarms, *filter(None, [self._failure])]
+        is_overdue = self._job and self._began is not None and coverage.stop - self._began > _LONGEST_REFRESH * RATE
+        overdue = f"the refresh has taken over {_LONGEST_REFRESH} s, and the old factors stay" if is_overdue else None
+        known, self._alarms = self._alarms, [*monitor.alarms, *filter(None, [self._failure, overdue])]
         for alarm in sorted(set(self._alarms) - set(known)):
             log.warning("%s", alarm)
         return replace(

@@ -100,7 +100,9 @@ class Daemon:
     def _deliver(self, message: DetectorMessage, chain: Chain) -> DetectorMessage:
         if message["type"] == "status":
             late = self._settings.output.late
-            lagging = f"the search is over {late:g} s behind" if (message["lag"] or 0) > late else None
+            # A heartbeat during a slow stride has no lag of its own, and is no sign that the search has caught up.
+            lag = message["lag"] if message["state"] == "waiting" else self._status["lag"]
+            lagging = f"the search is over {late:g} s behind" if (lag or 0) > late else None
             files = self._records.alarm, self._recent.alarm, damage_alarm(self._directory)
             alarms = self._source.alarm, lagging, self._publisher.alarm, *files
             message["frames_ignored"] = max(message["frames_ignored"], self._source.frames_ignored)

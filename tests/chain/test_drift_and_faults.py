@@ -95,6 +95,15 @@ def test_a_failed_refresh_keeps_the_old_factors_and_raises_an_alarm(heavy, monke
     assert [round(event_time(event)) for event in results.events] == [58]
 
 
+def test_a_refresh_that_takes_too_long_raises_an_alarm_until_it_is_done(heavy, monkeypatch):
+    monkeypatch.setattr(refresher, "_LONGEST_REFRESH", 3)  # A replay's takes 8 s.
+    statuses = search(heavy, noise(64), raised_below_60_hz(CURVE)).of("status")
+    alarms = [status["alarms"] for status in statuses if status["refreshing"]]
+    assert (alarms[0], alarms[-1]) == ([], ["the refresh has taken over 3 s, and the old factors stay"])
+    assert not any(status["alarms"] for status in statuses if not status["refreshing"])
+    assert statuses[-1]["factor_epoch"] == 1
+
+
 @pytest.mark.parametrize(("scale", "refreshes"), [(1.3, {0}), (0.85, {0}), (0.5, {1, 2, 3})])
 def test_the_snr_stays_normalized_when_the_noise_level_changes(heavy, scale, refreshes):
     changed = Altered(noise(260), lambda t, x: x * np.interp(t, [60, 61], [1, scale]))

@@ -211,3 +211,14 @@ def test_the_lag_alarm_sounds_for_old_frames(heavy_file, tmp_path):
         status = live.until_second(6)
     assert status["lag"] > 0.5
     assert status["alarms"] == ["the search is over 0.5 s behind"]
+
+
+def test_a_heartbeat_between_strides_does_not_clear_the_lag_alarm(heavy_file, tmp_path):
+    live = Live(tmp_path, heavy_file, noise(8), "output.late = 4")
+    live.write(0, 6)
+    time.sleep(4.1)
+    with live:
+        live.until_second(6)
+        beat = live.until(lambda message: message["type"] == "status" and message["lag"] is None)
+        idle = live.until(lambda message: message.get("state") == "waiting")
+    assert (beat["alarms"], idle["alarms"]) == (["the search is over 4 s behind"], [])
