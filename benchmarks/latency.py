@@ -1,6 +1,6 @@
 """Delay from a merger's sample time to its event at a subscriber, paced in real time.
 
-    python benchmarks/latency.py FACTORS.h5 [--stride S] [--seconds N] [--hazards [--lanes N]]
+    python benchmarks/latency.py FACTORS.h5 [--stride S] [--seconds N] [--lanes N] [--hazards]
 
 At a 1 s stride, frames appear in a directory as their last sample is taken. Frame files cannot be shorter than their
 names can say, so at shorter strides a paced replay releases the data a stride at a time. `--hazards` reports each
@@ -27,7 +27,7 @@ from rpstream.io.strain.injected import Injected
 from rpstream.noise.simulation import ColouredNoise
 
 LEAD_IN = 40  # Seconds that are already there at the start.
-PINNED = 'lanes = 1\nrefresher = { psd = "aLIGOZeroDetHighPower", normalize = false, drift_threshold = 1.0 }\n'
+PINNED = 'refresher = { psd = "aLIGOZeroDetHighPower", normalize = false, drift_threshold = 1.0 }\n'
 
 
 def release_frames(staged: Path, frames: Path, origin: float) -> None:
@@ -59,10 +59,12 @@ def live_messages(folder: Path, factors: Path, strain: Archive, seconds: int, se
     raise AssertionError
 
 
-def paced_messages(folder: Path, factors: Path, strain: Archive, seconds: int, stride: float) -> list[dict]:
+def paced_messages(
+    folder: Path, factors: Path, strain: Archive, seconds: int, stride: float, settings: str
+) -> list[dict]:
     samples = Series(harness.START * 10**9, strain.sample_rate, strain.read(*strain.segments[0]))
     write_frame_file(folder / "strain.gwf", {harness.CHANNEL: samples})
-    (folder / "pipeline.toml").write_text(PINNED)
+    (folder / "pipeline.toml").write_text(settings)
     flags = ["--factors", factors, "--pipeline", folder / "pipeline.toml", "--stride", stride, "--paced"]
     flags += ["--start", harness.START + LEAD_IN - 10, "--publish", harness.endpoint(folder)]
     command = [*harness.RPSTREAM, "replay", *map(str, [folder / "strain.gwf", *flags])]
@@ -80,7 +82,7 @@ def paced_messages(folder: Path, factors: Path, strain: Archive, seconds: int, s
     return [message | {"received": message["received"] - origin} for message in received]
 
 
-def delays(folder: Path, factors: Path, seconds: int, stride: float) -> None:
+def delays(folder: Path, factors: Path, seconds: int, stride: float, lanes: int) -> None:
     loaded, rng = read_factors(factors), np.random.default_rng(0)
     times = np.arange(LEAD_IN + 5, seconds - 4, 2 + (5**0.5 - 1) / 2)  # The golden ratio spreads them over a stride.
     rows = rng.choice(np.flatnonzero(loaded.durations < LEAD_IN), len(times))
@@ -88,11 +90,11 @@ def delays(folder: Path, factors: Path, seconds: int, stride: float) -> None:
         chirp_like(loaded.bank, row, harness.START * 10**9 + round(at * 1e9), 12, loaded.psd)
         for row, at in zip(rows, times, strict=True)
     ]
-    strain = Injected(harness.noise(seconds), chirps)
+    strain, settings = Injected(harness.noise(seconds), chirps), f"lanes = {lanes}\n{PINNED}"
     if stride == 1:
-        messages = live_messages(folder, factors, strain, seconds, PINNED)
+        messages = live_messages(folder, factors, strain, seconds, settings)
     else:
-        messages = paced_messages(folder, factors, strain, seconds, stride)
+        messages = paced_messages(folder, factors, strain, seconds, stride, settings)
     events = [(m["end_time"] - harness.START + m["end_time_ns"] / 1e9, m) for m in messages if m["type"] == "event"]
     near = [[event for found, event in events if abs(found - at) < 0.1] for at in times]
     waits = [max(own, key=lambda e: e["snr"])["received"] - at for at, own in zip(times, near, strict=True) if own]
@@ -141,4 +143,4 @@ if __name__ == "__main__":
         if options.hazards:
             hazards(Path(scratch), options.factors, options.lanes)
         else:
-            delays(Path(scratch), options.factors, options.seconds, options.stride)
+            delays(Path(scratch), options.factors, options.seconds, options.stride, options.lanes)
