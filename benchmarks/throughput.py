@@ -57,10 +57,12 @@ def time_chain(folder: Path, frames: Path, factors: Path, *flags: str) -> dict:
 
 def peer_commands(factors: Path, folder: Path, python: str | None, cache: Path) -> dict[str, list]:
     bank = read_factors(factors).bank
-    order = np.argsort(bank.chirp_mass)
+    # PyCBC Live takes two orientations of one binary for one template, and refuses the bank.
+    _, distinct = np.unique(np.c_[bank.mass1, bank.mass2, bank.spin1z, bank.spin2z], axis=0, return_index=True)
+    order = distinct[np.argsort(bank.chirp_mass[distinct])]
 
     def middle(count: int) -> np.ndarray:
-        return order[max(0, (len(bank) - count) // 2) :][:count]
+        return order[max(0, (len(order) - count) // 2) :][:count]
 
     def saved(rows: np.ndarray) -> Path:
         write_bank(path := folder / f"{factors.stem}-{len(rows)}.hdf", bank[rows], {})

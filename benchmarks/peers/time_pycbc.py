@@ -15,7 +15,8 @@ from pycbc.fft.backend_support import get_backend
 from pycbc.filter import LiveBatchMatchedFilter
 from pycbc.psd import aLIGOZeroDetHighPower
 from pycbc.types import FrequencySeries
-from pycbc.waveform import LiveFilterBank
+from pycbc.waveform import LiveFilterBank, add_length_estimator
+from pycbc.waveform.waveform import imrphenomd_length_in_time
 
 RATE = 2048
 
@@ -60,6 +61,7 @@ def rate(bank: str, chunk: int, increment: int) -> float:
 
 
 if __name__ == "__main__":
+    add_length_estimator("IMRPhenomXP", imrphenomd_length_in_time)  # PyCBC has none, and uses this for IMRPhenomPv2.
     # The increment sets the FFT lengths, and an awkward length halves the rate.
     rates = {increment: rate(sys.argv[1], int(sys.argv[2]), increment) for increment in (1, 2, 8, 16)}
     best = max(rates, key=rates.__getitem__)
