@@ -108,7 +108,7 @@ def dask_workers(address: str, cache: JobCache) -> Iterator[Workers]:
             key = f"{dask.utils.funcname(function)}-{uuid4().hex}"
             return client.submit(partial(_with_memory_reused, function), *arguments, key=key)
 
-        # The factors go through the scheduler on purpose: see below.
+        # Dask would warn of the shared factors, which go through the scheduler so as to outlive a worker.
         stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
         if not client.nthreads():
             log.info("waiting for workers to join %s", address)
