@@ -204,6 +204,27 @@ class Candidate(Timed, Template):
     detectors: dict[str, Sighting]
 
 
+class Estimate(TypedDict):
+    """The posterior of a candidate's source. Each list holds its 5%, 50% and 95% points."""
+
+    type: Literal["estimate"]
+    candidate: str
+    chirp_mass: list[float]
+    source_chirp_mass: list[float]
+    mass_ratio: list[float]
+    chi_eff: list[float]
+    distance: list[float]
+    sky_area: float
+    HasNS: float
+    HasRemnant: float
+    HasMassGap: float
+    snr: float
+    effective_samples: float
+    warnings: list[str]
+    sky_map_file: str | None
+    samples_file: str | None
+
+
 class End(TypedDict):
     type: Literal["end"]
     reason: str
@@ -238,7 +259,7 @@ class Sensitivity(TypedDict):
 
 
 DetectorMessage = Triggers | Event | Status | Spectrum | WhitenedStrain
-Message = DetectorMessage | Candidate | End | Missed | Injection | Sensitivity
+Message = DetectorMessage | Candidate | Estimate | End | Missed | Injection | Sensitivity
 
 
 def merger_ns(message: Timed) -> int:

@@ -26,7 +26,7 @@ LAYERS = [
     "elements",
     "stream",
     "io",
-    "coincidence injections",
+    "coincidence estimates injections",
     "ranking",
     "factors",
     "bank noise kernels",
