@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from harness import CURVE, machine, memory, noise
+from testbed.harness import CURVE, machine, memory, noise
 
 from rpstream.coincidence.network import Network
 from rpstream.factors.model import Factors

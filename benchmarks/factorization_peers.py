@@ -10,9 +10,9 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from harness import machine
 from numpy.typing import NDArray
 from scipy import linalg
+from testbed.harness import machine
 from threadpoolctl import threadpool_limits
 
 from rpstream import loss_bound, randomized_qb, svd_from_qb

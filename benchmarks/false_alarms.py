@@ -4,29 +4,12 @@ python benchmarks/false_alarms.py [HOURS [SEED [IFO...]]]
 """
 
 import sys
-from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
-from simulated_network import detectors, replayed, small_factors
-
-from rpstream.factors.model import Factors
-from rpstream.pipeline.settings import Reconstructor, Settings
+from testbed.false_alarms import chance, false_alarm_rates
+from testbed.simulated_network import small_factors
 
 RATES = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4)
-
-# At the usual threshold, a small bank has fewer coincidences in all than the higher rates ask for.
-_SETTINGS = Settings(stride=8, reconstructor=Reconstructor(snr_threshold=3.8))
-
-
-def false_alarm_rates(factors: Factors, seconds: int, seed: int, ifos: Sequence[str], most: float) -> np.ndarray:
-    messages = replayed(factors, detectors(ifos, [], seed, seconds), _SETTINGS, max_far=most)
-    return np.array([message["far"] for message in messages if message["type"] == "candidate"])
-
-
-def chance(count: int, expected: float) -> float:
-    """Of a count at least this far out, on either side."""
-    return min(1, 2 * min(stats.poisson.cdf(count, expected), stats.poisson.sf(count - 1, expected)))
 
 
 if __name__ == "__main__":

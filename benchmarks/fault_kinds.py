@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from harness import START, process_tree
+from testbed.harness import START, process_tree
 
 from rpstream.io.frames.gwf import Series, write_frame_file
 from rpstream.io.strain.archive import Archive

@@ -18,8 +18,8 @@ from typing import Any
 
 import numpy as np
 from fault_kinds import FATAL, FRAME, IFOS, SURVIVED, Instrument, Scene, Service
-from harness import CURVE, RPSTREAM, START, factorize, machine, memory, noise
 from igwn_segments import segment, segmentlist
+from testbed.harness import CURVE, RPSTREAM, START, factorize, machine, memory, noise
 
 from rpstream import Subscriber
 from rpstream.injections.signals import Chirp

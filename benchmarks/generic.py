@@ -12,10 +12,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from generic_sources import PSD, against_pycbc, made_aligned, noise_series, population, series
-from harness import START
 from pycbc.filter import match
-from simulated_network import PINNED, detectors
+from testbed.generic_sources import PSD, against_pycbc, made_aligned, noise_series, population, series
+from testbed.harness import START
+from testbed.simulated_network import PINNED, detectors
 
 from rpstream.bank.fitting_factors import fitting_factors
 from rpstream.bank.placement.comb import Comb

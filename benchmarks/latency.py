@@ -14,10 +14,9 @@ import threading
 import time
 from pathlib import Path
 
-import drifting
-import harness
 import numpy as np
-from reference import chirp_like
+from testbed import drifting, harness
+from testbed.reference import chirp_like
 
 from rpstream import Subscriber
 from rpstream.io.banks.factor_file import read_factors

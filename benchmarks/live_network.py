@@ -17,12 +17,11 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 
-import drifting
-import harness
 import numpy as np
-from gracedb_stand_in import StandIn
 from latency import release_frames
-from reference import chirp_like
+from testbed import drifting, harness
+from testbed.gracedb_stand_in import StandIn
+from testbed.reference import chirp_like
 
 from rpstream import Subscriber
 from rpstream.injections.signals import Chirp

@@ -14,7 +14,7 @@ from astropy.coordinates import SkyCoord
 from ligo.skymap.io import read_sky_map
 from ligo.skymap.postprocess import crossmatch
 from scipy import fft, stats
-from simulated_network import F_LOW, PINNED, detectors, isotropic, replayed, small_factors
+from testbed.simulated_network import F_LOW, PINNED, detectors, isotropic, replayed, small_factors
 
 from rpstream.factors.model import Factors
 from rpstream.injections.signals import Merger

@@ -20,10 +20,10 @@ from pathlib import Path
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import numpy as np
-from drifting import Altered
 from peers import pycbc_search
 from peers.pycbc_search import DURATION, F_HIGH, RATE, SCALE
 from scipy import fft
+from testbed.drifting import Altered
 
 from rpstream.bank.templates import Bank
 from rpstream.bank.waveforms import waveforms

@@ -8,8 +8,8 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from harness import START
-from simulated_network import PINNED, detectors, replayed
+from testbed.harness import START
+from testbed.simulated_network import PINNED, detectors, replayed
 
 from rpstream.coincidence.population import MERGER_RATES, at_distance, draw_sources
 from rpstream.injections.signals import Merger

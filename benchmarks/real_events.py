@@ -7,29 +7,12 @@ and glitches (such as "H1 1241852049.113:283.2; L1 1241852049.224:8.9;1241852049
 """
 
 import csv
-import json
 import re
-import subprocess
 import sys
-from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from harness import RPSTREAM
-
-from rpstream.messages import merger_ns
-
-
-def replay(files: Iterable[Path], factors: Path, *flags: str) -> list[dict]:
-    """The events and candidates, each with its `time` in GPS seconds."""
-    command = [*RPSTREAM, "replay", *files, "--factors", factors, "--json", *flags]
-    messages = map(json.loads, subprocess.run(command, capture_output=True, check=True).stdout.splitlines())
-    return [one | {"time": merger_ns(one) / 1e9} for one in messages if one["type"] in ("event", "candidate")]
-
-
-def candidates(files: Iterable[Path], factors: Path) -> list[dict]:
-    """Best first."""
-    return sorted((one for one in replay(files, factors) if one["type"] == "candidate"), key=lambda one: one["far"])
+from testbed.real_events import replay
 
 
 def report(row: dict[str, str], folder: Path, factors: Path) -> str:

@@ -17,9 +17,8 @@ from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-import drifting
-import harness
 import numpy as np
+from testbed import drifting, harness
 from throughput import LAST, time_chain
 
 from rpstream.bank.templates import Bank

@@ -17,9 +17,9 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import h5py
-import harness
 import numpy as np
-from false_alarms import chance
+from testbed import harness
+from testbed.false_alarms import chance
 
 from rpstream.elements.sources.archive import ArchiveSource
 from rpstream.injections.signals import Merger

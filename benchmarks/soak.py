@@ -9,9 +9,8 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-import drifting
-import harness
 import numpy as np
+from testbed import drifting, harness
 
 from rpstream.io.frames.gwf import Series, write_frame_file
 from rpstream.noise.simulation import ColouredNoise

@@ -20,10 +20,9 @@ from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-import accuracy
-import harness
 import kernels
 import numpy as np
+from testbed import accuracy, harness
 
 from rpstream.bank.waveforms import chirp_times
 from rpstream.io.banks import write_bank

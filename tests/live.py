@@ -7,9 +7,9 @@ import time
 import urllib.error
 import urllib.request
 
-import harness
-from harness import CHANNEL
 from support import START, event_time
+from testbed import harness
+from testbed.harness import CHANNEL
 
 from rpstream import Subscriber
 from rpstream.pipeline.player import write_frame

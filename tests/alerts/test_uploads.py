@@ -9,12 +9,12 @@ from contextlib import ExitStack, closing
 
 import numpy as np
 import pytest
-from gracedb_stand_in import StandIn
-from harness import write_frames
 from ligo.skymap import io as skymap_io
 from ligo.skymap.io import events
-from simulated_network import PINNED, replayed
 from support import CURVE, RPSTREAM, at, noise, rpstream
+from testbed.gracedb_stand_in import StandIn
+from testbed.harness import write_frames
+from testbed.simulated_network import PINNED, replayed
 
 from rpstream.injections.signals import Chirp
 from rpstream.io.results.journal import Journal

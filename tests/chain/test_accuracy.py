@@ -1,14 +1,14 @@
 """The chain, through its sockets, against a float64 matched filter and against PyCBC."""
 
-import accuracy
 import numpy as np
 import pytest
 from pycbc.filter import matched_filter, sigma
 from pycbc.types import FrequencySeries, TimeSeries
 from pycbc.waveform import get_fd_waveform
-from reference import chirp_like
 from scipy.signal.windows import tukey
 from support import CURVE, START, at, event_time, factors_of, noise, random_bank, search
+from testbed import accuracy
+from testbed.reference import chirp_like
 
 from rpstream.bank.templates import Bank
 from rpstream.elements.reconstructor import Reconstructor

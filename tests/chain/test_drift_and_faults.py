@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from drifting import Altered, blended, glitch, raised_below_60_hz, reshaped
-from reference import DirectFilter, chirp_like
 from support import CURVE, at, event_time, factors_of, noise, random_bank, search
+from testbed.drifting import Altered, blended, glitch, raised_below_60_hz, reshaped
+from testbed.reference import DirectFilter, chirp_like
 
 from rpstream.bank.templates import Bank
 from rpstream.elements import refresher

@@ -4,9 +4,9 @@ import numpy as np
 import pycbc.noise
 import pycbc.psd
 import pytest
-from drifting import Altered
 from live import Live
 from support import CURVE, START, at, event_time, factors_of, noise, search
+from testbed.drifting import Altered
 
 from rpstream.bank.templates import Bank
 from rpstream.injections.signals import Chirp

@@ -6,9 +6,9 @@ import shutil
 import time
 
 import numpy as np
-from harness import CHANNEL
 from live import Live
 from support import CURVE, START, at, noise, rpstream
+from testbed.harness import CHANNEL
 
 from rpstream.injections.signals import Chirp
 from rpstream.io.frames.gwf import Series, write_frame_file

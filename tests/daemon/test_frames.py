@@ -8,11 +8,11 @@ import time
 
 import numpy as np
 import pytest
-from harness import CHANNEL
 from hypothesis import given
 from hypothesis import strategies as st
 from live import Live
 from support import CURVE, START, at, noise, rpstream
+from testbed.harness import CHANNEL
 
 from rpstream.injections.signals import Chirp
 from rpstream.io.frames.gwf import Series, write_frame_file

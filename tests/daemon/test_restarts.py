@@ -6,11 +6,11 @@ import subprocess
 from collections import namedtuple
 from contextlib import ExitStack
 
-import crashes
 import h5py
 import numpy as np
 from live import Live
 from support import CURVE, at, noise, rpstream, search
+from testbed import crashes
 
 from rpstream import Subscriber
 from rpstream.injections.signals import Chirp

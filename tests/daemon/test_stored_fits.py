@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from drifting import blended, raised_below_60_hz
 from support import CURVE, at, event_time, noise
+from testbed.drifting import blended, raised_below_60_hz
 
 from rpstream.elements.sources.archive import ArchiveSource
 from rpstream.factors.fitting import fit_factors

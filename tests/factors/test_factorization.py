@@ -1,11 +1,11 @@
 import h5py
 import numpy as np
 import pytest
-from drifting import reshaped
 from hypothesis import given
 from hypothesis import strategies as st
 from pycbc.waveform import get_fd_waveform
 from support import CURVE, factors_of, json_lines, random_bank, rpstream
+from testbed.drifting import reshaped
 
 from rpstream.bank.templates import Bank
 from rpstream.errors import InputError

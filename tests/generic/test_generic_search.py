@@ -5,12 +5,12 @@ import re
 
 import numpy as np
 import pytest
-from generic_sources import noise_series, series
 from gwpy.table import EventTable
 from pycbc.filter import match
 from pycbc.waveform.bank import TemplateBank
-from simulated_network import PINNED, replayed
 from support import CURVE, at, event_time, factors_of, json_lines, noise, rpstream
+from testbed.generic_sources import noise_series, series
+from testbed.simulated_network import PINNED, replayed
 
 from rpstream.bank.fitting_factors import fitting_factors
 from rpstream.bank.placement import place_bank

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from generic_sources import against_pycbc, population
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import chirp_like, pycbc_waveform
 from support import CURVE, at, event_time, factors_of, noise, random_bank, search
+from testbed.generic_sources import against_pycbc, population
+from testbed.reference import chirp_like, pycbc_waveform
 
 from rpstream.bank.checks import require_waveforms
 from rpstream.bank.prior import prior_weights

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 from pycbc.waveform import get_fd_waveform
-from reference import chirp_like
 from support import CURVE, START, Results, at, event_time, factors_of, noise, random_bank, rpstream
+from testbed.reference import chirp_like
 
 from rpstream import RandomProjection, RpstreamError
 from rpstream.elements.buffers import Correlations, FactorShard

@@ -6,8 +6,8 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 import pytest
-from harness import write_frames
 from support import CURVE, RPSTREAM, at, event_time, noise, rpstream
+from testbed.harness import write_frames
 
 from rpstream import Subscriber
 from rpstream.errors import InputError

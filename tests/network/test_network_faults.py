@@ -9,9 +9,9 @@ from contextlib import ExitStack, suppress
 
 import numpy as np
 import pytest
-from harness import process_tree, write_frames
 from live import get
 from support import CURVE, RPSTREAM, at, event_time, factors_of, noise
+from testbed.harness import process_tree, write_frames
 
 from rpstream import Subscriber
 from rpstream.bank.templates import Bank

@@ -2,15 +2,13 @@
 
 from collections import Counter
 
-import false_alarms
 import lal
 import numpy as np
 import pytest
-import real_events
-import sensitivity
 from scipy.interpolate import CubicSpline
-from simulated_network import PINNED, detectors, replayed, small_factors
 from support import CURVE, at, event_time, factors_of, json_lines, noise, random_bank, rpstream
+from testbed import false_alarms, real_events, sensitivity
+from testbed.simulated_network import PINNED, detectors, replayed, small_factors
 
 from rpstream.bank.templates import Bank
 from rpstream.injections.signals import Chirp, Merger

@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.cosmology import Planck18
-from simulated_network import PINNED, replayed
 from support import CURVE, at, factors_of, json_lines, noise, random_bank, rpstream
+from testbed.simulated_network import PINNED, replayed
 
 from rpstream.bank.templates import Bank
 from rpstream.coincidence.background import Tally

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from simulated_network import PINNED, detectors, replayed, small_factors
 from support import CURVE, at, json_lines, noise, rpstream
+from testbed.simulated_network import PINNED, detectors, replayed, small_factors
 
 from rpstream.coincidence.background import Tally
 from rpstream.coincidence.coherence import evidence

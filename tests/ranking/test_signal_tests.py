@@ -1,13 +1,13 @@
 """The χ², the glitch test, the noise level and the gate, through the chain."""
 
-import exact_signals
 import numpy as np
 import pytest
-from drifting import Altered
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import fft
 from support import CURVE, at, event_time, factors_of, noise, random_bank, search
+from testbed import exact_signals
+from testbed.drifting import Altered
 
 from rpstream.bank.templates import Bank
 from rpstream.injections.signals import Chirp

@@ -10,9 +10,9 @@ from contextlib import ExitStack
 
 import numpy as np
 import pytest
-from drifting import Altered, glitch, raised_below_60_hz
-from reference import chirp_like
 from support import CURVE, at, factors_of, noise, rpstream, search
+from testbed.drifting import Altered, glitch, raised_below_60_hz
+from testbed.reference import chirp_like
 
 from rpstream.factors.factorize import factorize
 from rpstream.factors.model import Recipe

@@ -4,9 +4,9 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from drifting import Altered
-from reference import chirp_like
 from support import CURVE, START, Results, at, event_time, json_lines, noise, rpstream, search
+from testbed.drifting import Altered
+from testbed.reference import chirp_like
 
 from rpstream.io.results.job_cache import JobCache
 from rpstream.io.strain.injected import Injected

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import get_args, get_type_hints, is_typeddict
 
 import pytest
-from simulated_network import PINNED, replayed
 from support import CURVE, at, noise
+from testbed.simulated_network import PINNED, replayed
 
 from rpstream import messages
 from rpstream.injections.signals import Chirp

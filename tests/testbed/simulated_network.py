@@ -1,10 +1,9 @@
-"""What the network's benchmarks share: small banks, sources in the sky, and replays of simulated detectors."""
+"""Small banks, sources in the sky, and replays of simulated detectors."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from harness import CURVE, START, noise
 
 from rpstream.bank.templates import Bank
 from rpstream.factors.factorize import factorize
@@ -17,6 +16,7 @@ from rpstream.noise.curves import design_curve
 from rpstream.pipeline.network.replay import replay_network
 from rpstream.pipeline.replay import messages_of, replay_nodes
 from rpstream.pipeline.settings import Coincidence, Refresher, Settings
+from testbed.harness import CURVE, START, noise
 
 F_LOW = 25.0
 SPACING = 8

@@ -1,4 +1,4 @@
-"""What the benchmarks share: running the real command, making frames, and reading a process's costs."""
+"""Running the real command, making frames, and reading a process's costs."""
 
 import json
 import os

@@ -1,10 +1,8 @@
 """Precessing and higher-mode populations, and the search's SNR of them beside PyCBC's."""
 
 import numpy as np
-from harness import CURVE, START
 from pycbc.filter import matched_filter, sigma
 from pycbc.types import FrequencySeries
-from reference import pycbc_waveform
 
 from rpstream.bank.sources import isotropic
 from rpstream.bank.templates import IN_PLANE_SPINS, ORIENTATION, Bank
@@ -13,6 +11,9 @@ from rpstream.io.strain.injected import Injected
 from rpstream.noise.conditioning import HIGHEST_FREQUENCY, RATE
 from rpstream.noise.curves import design_curve
 from rpstream.noise.simulation import ColouredNoise
+from testbed.accuracy import triggers_of
+from testbed.harness import CURVE, START
+from testbed.reference import pycbc_waveform
 
 PSD = design_curve(CURVE)
 
@@ -63,8 +64,6 @@ class PycbcSignal:
 
 def against_pycbc(factors: Factors, rows: list[int]) -> np.ndarray:
     """For each row's own signal: the search's SNR over that of PyCBC's filter, less 1, and its delay in seconds."""
-    from accuracy import triggers_of
-
     bank, seconds = factors.bank, 16 * int(factors.durations[rows].max() / 16 + 2)
     signals = [
         PycbcSignal(bank[row], START + seconds * (n + 1), n * 0.618 % 1, 100, seconds) for n, row in enumerate(rows)
