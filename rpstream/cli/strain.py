@@ -21,6 +21,7 @@ SIMULATION_START = 1_400_000_000
 choice = options.together(
     click.argument("strain", nargs=-1),
     click.option("--channel", metavar="NAME", help="Strain channel or detector, where the files hold several."),
+    click.option("--any-state", is_flag=True, help="Use frames even where their state vector says not observing."),
     click.option("--start", metavar="TIME", help="Begin here: GPS seconds, or UTC such as 2015-09-14T09:50:40."),
     click.option("--end", metavar="TIME", help="Stop here."),
     click.option(
@@ -69,6 +70,7 @@ class ChosenStrain:
         injections: Path | None = None,
         fetch: str | None = None,
         preferred_channels: Sequence[str] = (),
+        any_state: bool = False,
     ) -> Self:
         from rpstream.times import parse_time
 
@@ -87,7 +89,7 @@ class ChosenStrain:
                 from rpstream.io.strain.open_data import fetch_open_data
 
                 strain = [str(path) for path in fetch_open_data(fetch, ifos, first, last)]
-            for archive in (opened := open_strain(strain, channel, preferred_channels)):
+            for archive in (opened := open_strain(strain, channel, preferred_channels, heed_state=not any_state)):
                 restore_scale(archive)
             archives = list(opened)
         return cls(archives, _samples(first), _samples(last), noise, inject, injections)

@@ -76,3 +76,24 @@ def test_the_masks_of_open_data_become_flags(data, heavy, tmp_path, mask, bit, f
     results = search(heavy, *open_strain([path]))
     assert max(results.events, key=lambda event: event["snr"])["flags"] == flags
     assert not results.triggers["flags"][results.triggers["time_ns"] < 1126259460 * 10**9].any()
+
+
+@pytest.mark.parametrize(
+    ("strain", "vector", "rate"),
+    [
+        ("H1:GDS-CALIB_STRAIN", "H1:GDS-CALIB_STATE_VECTOR", 16),
+        ("L1:DCS-CALIB_STRAIN_CLEAN_C01", "L1:DCS-CALIB_STATE_VECTOR_C01", 16),
+        ("V1:Hrec_hoft_16384Hz", "V1:DQ_ANALYSIS_STATE_VECTOR", 1),
+    ],
+)
+def test_state_vectors_of_archived_frames_are_honoured(tmp_path, strain, vector, rate):
+    good = 0b101_1110_0011
+    states = [good, good & ~1, good & ~2, good & ~(1 << 6), 3, good & ~(1 << 10)]
+    series = {strain: Series(at(0), 1024, np.ones(6 * 1024)), vector: Series(at(0), rate, np.repeat(states, rate))}
+    write_frame_file(path := tmp_path / "frame.gwf", series)
+    (archive,), (regardless,) = open_strain([path]), open_strain([path], heed_state=False)
+    usable = np.isfinite(archive.read(archive.start, archive.stop))
+    assert np.array_equal(usable, np.repeat([True, False, False, True, True, True], 1024))
+    flags = [(start / 2048 - START, stop / 2048 - START, label) for start, stop, label in archive.flags]
+    assert flags == [(3, 4, "injection")] + [(5, 6, "quality")] * strain.startswith("V1")
+    assert np.isfinite(regardless.read(archive.start, archive.stop)).all()

@@ -229,11 +229,6 @@ def test_other_rates_are_refused(tmp_path, rate):
         open_strain([gwosc_hdf(tmp_path, 0, rate=rate)])
 
 
-def test_mixed_rates_are_refused(tmp_path):
-    with pytest.raises(InputError, match="is 2048 Hz, but 1024 Hz in"):
-        open_strain([gwosc_hdf(tmp_path, 0), gwosc_hdf(tmp_path, 1, rate=2048)])
-
-
 @pytest.mark.parametrize("write", [gwf, gwosc_hdf, gwosc_text])
 def test_truncated_empty_and_vanished_files_are_refused(tmp_path, write):
     path = write(tmp_path, 0)

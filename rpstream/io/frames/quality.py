@@ -13,11 +13,15 @@ from rpstream.noise.timeline import CELL
 
 IDQ_THRESHOLD = 1e-3
 
+NOT_OBSERVING = "not observing"
+
 OPEN_DATA_BITS = {
     "DQMASK": ("DATA", "CBC_CAT1", "CBC_CAT2", "CBC_CAT3"),
     "INJMASK": ("NO_CBC_HW_INJ", "NO_BURST_HW_INJ", "NO_DETCHAR_HW_INJ", "NO_CW_HW_INJ", "NO_STOCH_HW_INJ"),
 }
 """Since O1, for files that do not name them."""
+
+OPEN_DATA_BITS_SINCE = 1_100_000_000  # GPS. The masks of earlier runs have other bits.
 
 _IDQ_BANDS = ("10_2048", "16_4096", "32_2048")  # of O4, of replays of O3, and older
 _USUAL_CHANNELS = {"H1": "GDS-CALIB_STATE_VECTOR", "L1": "GDS-CALIB_STATE_VECTOR", "V1": "DQ_ANALYSIS_STATE_VECTOR"}
@@ -46,7 +50,7 @@ class BitRule:
         known = np.abs(samples.astype(float)) < 2**53  # Some vectors are stored as floats, and may be NaN.
         bits = np.where(known, samples, 0).astype(np.int64)
         bad = ~known | (bits & self.required != self.required) | (bits & self.forbidden != 0)
-        return spans_of(bad, start, stop, "not observing")
+        return spans_of(bad, start, stop, NOT_OBSERVING)
 
 
 @dataclass(frozen=True)

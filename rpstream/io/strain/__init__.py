@@ -13,6 +13,7 @@ from rpstream.io.strain.archive import StrainArchive
 from rpstream.io.strain.channels import ChannelChoice, listed
 from rpstream.io.strain.hdf import index_hdf
 from rpstream.io.strain.listings import expand_glob, files_under, read_cache
+from rpstream.io.strain.mixed_rates import MixedRateArchive, archive_of
 from rpstream.io.strain.recording import NotStrainError, Recording
 from rpstream.io.strain.text import index_text, text_header
 from rpstream.io.strain.timed import index_numpy
@@ -26,17 +27,18 @@ log = logging.getLogger(__name__)
 
 
 def open_strain(
-    paths: Sequence[str | Path], channel: str | None = None, preferred: Collection[str] = ()
-) -> list[StrainArchive]:
+    paths: Sequence[str | Path], channel: str | None = None, preferred: Collection[str] = (), heed_state: bool = True
+) -> list[StrainArchive | MixedRateArchive]:
     """Index files, directories, globs and caches. Returns one archive a detector, sorted by detector.
 
     `channel` is a full name (`H1:LOSC-STRAIN`), a detector (`H1`) or a name that all detectors share.
     A channel in `preferred` is taken from any file that has it.
+    With `heed_state`, strain in frames is NaN where the detector's state vector says that it was not observing.
     Files are checked now, so that a bad one stops a search before it starts; but see `FrameSurvey`.
     """
     if not paths:
         raise InputError("no strain files were given")
-    survey = _Survey(ChannelChoice(channel, preferred))
+    survey = _Survey(ChannelChoice(channel, preferred, heed_state))
     recordings = [one for given in paths for path in expand_glob(given) for one in survey.index(path)]
     if not recordings:
         where = f"{paths[0]}" + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
@@ -50,7 +52,7 @@ def open_strain(
         others = f" and {len(survey.unused) - 1} more" if len(survey.unused) > 1 else ""
         log.log(level, "%s%s: skipped for lack of %s", survey.unused[0], others, channel or "strain")
     detectors = sorted({one.ifo for one in recordings})
-    return [StrainArchive(one for one in recordings if one.ifo == ifo) for ifo in detectors]
+    return [archive_of([one for one in recordings if one.ifo == ifo]) for ifo in detectors]
 
 
 class _Survey:

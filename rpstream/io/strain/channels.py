@@ -34,11 +34,12 @@ def listed(names: Sequence[str]) -> str:
 class ChannelChoice:
     """Applies `--channel`: a full name, a detector alone, a name for every detector, or nothing.
 
-    A channel in `preferred` is taken from any file that has it.
+    A channel in `preferred` is taken from any file that has it. `heed_state` is whether to read state vectors too.
     `seen` gathers what the files offered, to be listed if none of it is chosen.
     """
 
-    def __init__(self, channel: str | None, preferred: Collection[str] = ()) -> None:
+    def __init__(self, channel: str | None, preferred: Collection[str] = (), heed_state: bool = True) -> None:
+        self.heed_state = heed_state
         self._preferred = preferred
         self.ifo, self.name = split_channel(channel or "")
         self.seen: set[str] = set()

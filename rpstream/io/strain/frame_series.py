@@ -37,7 +37,7 @@ class FrameSurvey:
             if name and name[:2] in self._examples and (self._files > FILES_DECODED or self._bytes > BYTES_DECODED):
                 with path.open("rb") as file:
                     require_intact(path, file.fileno(), only_length=True)
-                return [_promised(one, path, name.start, name.duration) for one in self._examples[name[:2]]]
+                return [self._promised(one, path, name.start, name.duration) for one in self._examples[name[:2]]]
         recordings = index_frames(path, self._choice)
         if name:
             is_as_named = recordings and all(
@@ -48,24 +48,25 @@ class FrameSurvey:
                 self._examples[name[:2]] = recordings
         return recordings
 
+    def _promised(self, example: Recording, path: Path, start: int, duration: int) -> Recording:
+        rate, channel = example.sample_rate, str(example.channel)
+        span = _span(start, duration, rate)
+        reader = partial(_LateReader, path, example.ifo, channel, rate, span, self._choice.heed_state)
+        return replace(example, path=path, spans=(span,), open=reader)
+
 
 def _span(start: int, duration: int, rate: int) -> Span:
     return Span(start * rate, (start + duration) * rate)
 
 
-def _promised(example: Recording, path: Path, start: int, duration: int) -> Recording:
-    span = _span(start, duration, example.sample_rate)
-    reader = partial(_LateReader, path, example.ifo, str(example.channel), example.sample_rate, span)
-    return replace(example, path=path, spans=(span,), open=reader)
-
-
 class _LateReader:
     """A bad file is a gap, as an error now would lose the hours that have been searched."""
 
-    def __init__(self, path: Path, ifo: str, channel: str, rate: int, span: Span) -> None:
+    def __init__(self, path: Path, ifo: str, channel: str, rate: int, span: Span, heed_state: bool) -> None:
         self._start, self._archive = span.start, None
         try:
-            recordings = [one for one in index_frames(path, ChannelChoice(ifo, [channel])) if one.channel == channel]
+            choice = ChannelChoice(ifo, [channel], heed_state)
+            recordings = [one for one in index_frames(path, choice) if one.channel == channel]
             if not recordings or recordings[0].sample_rate != rate:
                 raise InputError(f"{path}: unlike the files before it, it has no {channel} at {rate} Hz")
             self._archive = StrainArchive(recordings)
@@ -75,7 +76,7 @@ class _LateReader:
             log.warning("%s; its time is not searched", error)
 
     def flags(self, span: int) -> list[Flagged]:
-        return self._archive.flags if self._archive else []
+        return self._archive.flags + self._archive.not_observing if self._archive else []
 
     def __call__(self, span: int, first: int, last: int) -> NDArray[np.floating]:
         if not self._archive:

@@ -9,19 +9,18 @@ from numpy.typing import NDArray
 
 from rpstream.errors import InputError
 from rpstream.io.frames.gwf import FrameFile
-from rpstream.io.frames.quality import OPEN_DATA_BITS, IdqRule, open_data_flags
+from rpstream.io.frames.quality import OPEN_DATA_BITS, OPEN_DATA_BITS_SINCE, IdqRule, open_data_flags
 from rpstream.io.strain.channels import ChannelChoice, split_channel
 from rpstream.io.strain.recording import SAMPLE_RATES, Recording, blank_absent_seconds, span_from, supported_rate
+from rpstream.io.strain.state_vector import apply_state_vector
 from rpstream.noise.spans import Span, from_ns
 from rpstream.times import NS_PER_SECOND
-
-_O1_NS = 11 * 10**17  # The masks of earlier runs have other bits.
 
 
 def index_frames(path: Path, choice: ChannelChoice) -> list[Recording]:
     file = FrameFile(path)
     recordings = (
-        _recording(file, choice.detector(path, split_channel(channel)[0]), channel)
+        _recording(file, choice.detector(path, split_channel(channel)[0]), channel, choice.heed_state)
         for channel in choice.among(path, file.channels, partial(_fits, file))
     )
     return [recording for recording in recordings if recording]
@@ -32,7 +31,7 @@ def _fits(file: FrameFile, channel: str) -> bool:
     return first is not None and first.samples.dtype.kind == "f" and first.sample_rate >= SAMPLE_RATES[0]
 
 
-def _recording(file: FrameFile, ifo: str, channel: str) -> Recording | None:
+def _recording(file: FrameFile, ifo: str, channel: str, heed_state: bool) -> Recording | None:
     where = f"{file.path}: channel {channel}"
     rates, spans = set(), {}
     for frame, series in file.frames(channel):
@@ -45,16 +44,17 @@ def _recording(file: FrameFile, ifo: str, channel: str) -> Recording | None:
         raise InputError(f"{where}: the sample rate changes within the file")
     if not spans:
         return None
-    open_reader = partial(_FrameReader, file.path, channel, tuple(spans))
-    return Recording(file.path, ifo, channel, rates.pop(), tuple(spans.values()), open_reader)
+    open_reader = partial(_FrameReader, file.path, channel, tuple(spans), heed_state)
+    selection = "" if heed_state else "in any state"
+    return Recording(file.path, ifo, channel, rates.pop(), tuple(spans.values()), open_reader, selection)
 
 
 class _FrameReader:
     """Keeps the frame last read, since a frame can only be decompressed whole."""
 
-    def __init__(self, path: Path, channel: str, frame_of_span: tuple[int, ...]) -> None:
+    def __init__(self, path: Path, channel: str, frame_of_span: tuple[int, ...], heed_state: bool) -> None:
         self._file = FrameFile(path)
-        self._channel = channel
+        self._channel, self._heed_state = channel, heed_state
         self._frame_of_span = frame_of_span
         self._decoded: dict[int, NDArray] = {}
         self._flags: list[Span] = []
@@ -76,6 +76,8 @@ class _FrameReader:
         idq = IdqRule.usual(self._channel[:2])
         vectors = {name: one.samples for name in idq.channels if (one := self._file.read(name, frame))}
         self._flags = idq.failures_in(start, stop, vectors)
+        if self._heed_state:
+            self._flags += apply_state_vector(self._file, frame, self._channel, strain)
         # GWOSC names its 1 Hz masks after the strain. Bit 0 of the first is DATA.
         for suffix, names in OPEN_DATA_BITS.items():
             mask = self._file.read(self._channel.removesuffix("STRAIN") + suffix, frame)
@@ -85,6 +87,6 @@ class _FrameReader:
                     rate = round(strain.sample_rate)
                     offset = round((strain.start_ns - mask.start_ns) * rate / NS_PER_SECOND)
                     blank_absent_seconds(strain.samples, offset, rate, bits & 1)
-                if mask.start_ns > _O1_NS:
+                if mask.start_ns > OPEN_DATA_BITS_SINCE * NS_PER_SECOND:
                     self._flags += open_data_flags(bits, names, from_ns(mask.start_ns), from_ns(mask.stop_ns))
         return strain.samples

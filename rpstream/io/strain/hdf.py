@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rpstream.errors import InputError
-from rpstream.io.frames.quality import open_data_flags
+from rpstream.io.frames.quality import OPEN_DATA_BITS, OPEN_DATA_BITS_SINCE, open_data_flags
 from rpstream.io.hdf import as_text, open_hdf
 from rpstream.io.strain.channels import ChannelChoice, split_channel
 from rpstream.io.strain.names import detector_in
@@ -29,7 +29,10 @@ from rpstream.noise.spans import Span
 _GWOSC_STRAIN = "strain/Strain"
 _GWOSC_MASK = "quality/simple/DQmask"
 _GWOSC_BIT_NAMES = "quality/simple/DQShortnames"
-_GWOSC_FLAGS = {_GWOSC_MASK: _GWOSC_BIT_NAMES, "quality/injections/Injmask": "quality/injections/InjShortnames"}
+_GWOSC_FLAGS = {  # each mask, the dataset that names its bits, and their usual names
+    _GWOSC_MASK: (_GWOSC_BIT_NAMES, OPEN_DATA_BITS["DQMASK"]),
+    "quality/injections/Injmask": ("quality/injections/InjShortnames", OPEN_DATA_BITS["INJMASK"]),
+}
 # The attributes for start and spacing: GWOSC's, gwpy's and PyCBC's.
 _TIME_AXES = (("Xstart", "Xspacing"), ("x0", "dx"), ("start_time", "delta_t"))
 # A GPS time or a count at the end of a name, or as a part of its path. The digit of a detector is neither.
@@ -138,7 +141,8 @@ def _recording(path: Path, dataset: h5py.Dataset, ifo: str, channel: str | None)
         raise InputError(f"{where}: the attribute Xstart or Xspacing is missing")
     rate = supported_rate(where, axis[1])
     span = span_from(where, axis[0], len(dataset), rate)
-    return Recording(path, ifo, channel, rate, (span,), partial(_HdfReader, path, dataset.name, span.start, rate))
+    open_reader = partial(_HdfReader, path, dataset.name, span.start, rate)
+    return Recording(path, ifo, channel, rate, (span,), open_reader, dataset.name)
 
 
 class _HdfReader:
@@ -150,10 +154,10 @@ class _HdfReader:
         self._start_in_mask = 0
         self._flags: list[Span] = []
         with open_hdf(path) as file:
-            for name, names in _GWOSC_FLAGS.items():
-                if name in file and names in file:
+            for name, (names, usual) in _GWOSC_FLAGS.items():
+                if name in file and (names in file or start > OPEN_DATA_BITS_SINCE * rate):
                     first = round(float(file[name].attrs.get("Xstart", start / rate)) * RATE)
-                    labels, values = [as_text(label) for label in file[names]], file[name][()]
+                    labels, values = [as_text(label) for label in file.get(names, usual)], file[name][()]
                     self._flags += open_data_flags(values, labels, first, first + len(values) * RATE)
             if _GWOSC_MASK in file:
                 mask = file[_GWOSC_MASK]

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.injections.signals import Signal
-from rpstream.io.strain.archive import Archive
+from rpstream.injections.signals import Merger, Signal
+from rpstream.io.strain.archive import Archive, identity, single_rate_parts
 from rpstream.noise.spans import Span
 
 
@@ -34,6 +35,25 @@ class Injected:
     @property
     def flags(self) -> list[Span]:
         return getattr(self.archive, "flags", [])
+
+    @property
+    def not_observing(self) -> list[Span]:
+        return getattr(self.archive, "not_observing", [])
+
+    @property
+    def parts(self) -> list["Injected"]:
+        parts = single_rate_parts(self.archive)
+        return [Injected(part, self.signals) for part in parts] if len(parts) > 1 else [self]
+
+    def provenance(self, start_s: float, stop_s: float) -> object:
+        near = (self._spans[:, 0] < stop_s * self.sample_rate) & (self._spans[:, 1] > start_s * self.sample_rate)
+        listed = [self.signals[number] for number in np.flatnonzero(near)]
+        # Where a signal was listed does not change it.
+        signals = [vars(one) | {"origin": ""} if isinstance(one, Merger) else one for one in listed]
+        return [identity(self.archive, start_s, stop_s), signals]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_made": {}}
 
     def read(self, start: int, stop: int) -> NDArray[np.float64]:
         samples = self.archive.read(start, stop)

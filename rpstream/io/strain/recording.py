@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -57,11 +58,18 @@ class Recording:
     sample_rate: int
     spans: tuple[Span, ...]
     open: Callable[[], Reader]
-    modified_ns: int = field(init=False)  # Results that were kept for an earlier state of the file are not used.
+    selection: str = ""  # anything but the channel that decides which samples of the file are read
+    _file_state: tuple[str, int, int] = field(init=False)
 
     def __post_init__(self) -> None:
         with reading(self.path):
-            object.__setattr__(self, "modified_ns", self.path.stat().st_mtime_ns)
+            state = self.path.stat()
+        object.__setattr__(self, "_file_state", (os.path.realpath(self.path), state.st_size, state.st_mtime_ns))
+
+    @property
+    def provenance(self) -> tuple[object, ...]:
+        """It changes with the file, so that results that were kept for an earlier state are not used."""
+        return *self._file_state, self.channel, self.selection
 
     @property
     def start(self) -> int:

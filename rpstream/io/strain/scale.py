@@ -8,6 +8,7 @@ from scipy import signal
 
 from rpstream.errors import InputError
 from rpstream.io.strain.archive import StrainArchive
+from rpstream.io.strain.mixed_rates import MixedRateArchive
 from rpstream.noise.timeline import LARGEST_STRAIN
 
 log = logging.getLogger(__name__)
@@ -18,8 +19,13 @@ _SECONDS, _PROBES = 8, 5
 _DETECTORS_ASD = 5e-26, 1e-21  # The range in which the best frequencies of any detector lie.
 
 
-def restore_scale(archive: StrainArchive) -> None:
-    """Undo PyCBC's scaling, and refuse any other. A stretch of plain strain shows that there is none."""
+def restore_scale(archive: StrainArchive | MixedRateArchive) -> None:
+    """Undo PyCBC's scaling, and refuse any other. A stretch of plain strain shows that there is none at its rate."""
+    for part in archive.parts if isinstance(archive, MixedRateArchive) else [archive]:
+        _restore_scale(part)
+
+
+def _restore_scale(archive: StrainArchive) -> None:
     rate, probe = archive.sample_rate, None
     for start, stop in _places(archive):
         samples = archive.read(start, stop)
