@@ -192,6 +192,8 @@ class Candidate(Timed, Template):
     far: float
     far_is_limit: bool
     far_is_extrapolated: bool
+    far_inclusive: NotRequired[float]
+    removed: NotRequired[bool]
     replaces: str | None
     bank: str
     single_detector: bool
@@ -223,6 +225,17 @@ class Estimate(TypedDict):
     warnings: list[str]
     sky_map_file: str | None
     samples_file: str | None
+
+
+class Background(TypedDict):
+    """What an archive search judged its candidates by. The three lists are of one length."""
+
+    type: Literal["background"]
+    seconds: float
+    slide_seconds: float
+    statistic: list[float]
+    far: list[float]
+    far_inclusive: list[float]
 
 
 class End(TypedDict):
@@ -259,7 +272,7 @@ class Sensitivity(TypedDict):
 
 
 DetectorMessage = Triggers | Event | Status | Spectrum | WhitenedStrain
-Message = DetectorMessage | Candidate | Estimate | End | Missed | Injection | Sensitivity
+Message = DetectorMessage | Candidate | Estimate | Background | End | Missed | Injection | Sensitivity
 
 
 def merger_ns(message: Timed) -> int:
