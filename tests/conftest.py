@@ -10,7 +10,7 @@ from hypothesis import settings
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("quick")
 
-collect_ignore = ["released/make.py"]  # Only the release that it pins can import it.
+collect_ignore_glob = ["released/*/make.py"]  # Only the release that each pins can import it.
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,7 @@ from support import START, rpstream
 
 from rpstream.io.banks import write_bank
 
-RELEASED = Path(__file__).parents[1] / "released" / "triggers.h5"
+RELEASED = Path(__file__).parents[1] / "released" / "ffd3b5d" / "triggers.h5"
 
 
 @pytest.fixture(scope="module")

@@ -21,6 +21,8 @@ RPSTREAM = [sys.executable, "-m", "rpstream"]
 START = 1_400_000_000
 IFOS = ("H1", "L1")
 DESIGN = "aLIGOZeroDetHighPower"
+ONE_DETECTOR = "--simulate", 16, "--inject", "10,36,29,20"
+TWO_DETECTORS = "--simulate", 6, "--ifo", "H1", "--ifo", "L1", "--inject", "4.5,36,29,20", "--psd", DESIGN
 
 
 def run(*arguments, cwd=None):
@@ -70,9 +72,18 @@ def message_fields(recorded):
     return sorted(set().union(*map(fields_of, headers, owners)))
 
 
-def printed_fields(factors):
-    strain = ["--simulate", 16, "--inject", "10,36,29,20"]
-    messages = map(json.loads, run("replay", *strain, "--factors", factors, "--json").splitlines())
+def one_of_each(recorded):
+    """For each topic and sender, the last message that has data in it."""
+    kept = {}
+    for frames in recorded:
+        header = msgpack.unpackb(frames[1])
+        if header.get("state", "searching") == "searching" and not header.get("history"):
+            kept[header["type"], header.get("ifo")] = frames
+    return list(kept.values())
+
+
+def printed_fields(printed):
+    messages = map(json.loads, printed.splitlines())
     return sorted(set().union(*(fields_of(message, f"printed {message['type']}") for message in messages)))
 
 

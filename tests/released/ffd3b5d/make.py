@@ -1,7 +1,7 @@
 """Write the files beside this script. Only the release that they pin may run it:
 
 git worktree add /tmp/release ffd3b5d && python -m venv /tmp/env && /tmp/env/bin/pip install /tmp/release
-/tmp/env/bin/python tests/released/make.py
+PYTHONPATH=tests/released /tmp/env/bin/python tests/released/ffd3b5d/make.py
 """
 
 import json
@@ -19,32 +19,22 @@ HERE = Path(__file__).parent
 KEPT = ("bank.hdf", "factors.h5", "triggers.h5", "daemon/journal.sqlite", "network/journal.sqlite", "wire.msgpack")
 
 
-def one_of_each(recorded):
-    """For each topic and sender, the last message that has data in it."""
-    kept = {}
-    for frames in recorded:
-        header = msgpack.unpackb(frames[1])
-        if header.get("state", "searching") == "searching" and not header.get("history"):
-            kept[header["type"], header.get("ifo")] = frames
-    return list(kept.values())
-
-
 def make(folder):
     surface.run("bank", "--mass1", 33, 38, "--mass2", 28, 30, "--f-low", 25, "-o", "bank.hdf", cwd=folder)
     surface.run("factorize", "bank.hdf", "--psd", surface.DESIGN, "--f-low", 25, "-o", "factors.h5", cwd=folder)
-    strain = ["--simulate", 6, "--ifo", "H1", "--ifo", "L1", "--inject", "4.5,36,29,20", "--psd", surface.DESIGN]
-    surface.run("replay", *strain, "--factors", "factors.h5", "-o", "triggers.h5", cwd=folder)
-    shutil.copy(HERE / "network.toml", folder)
+    surface.run("replay", *surface.TWO_DETECTORS, "--factors", "factors.h5", "-o", "triggers.h5", cwd=folder)
+    shutil.copy(HERE.parent / "network.toml", folder)
     surface.play(folder, 20)
     (alone, routes), (together, network_routes) = surface.daemon(folder, 20), surface.network(folder, 20)
-    (folder / "wire.msgpack").write_bytes(msgpack.packb([one_of_each(alone), one_of_each(together)]))
+    (folder / "wire.msgpack").write_bytes(msgpack.packb([*map(surface.one_of_each, (alone, together))]))
     keys = [*known_keys(), *(f"coincidence.{key}" for key in Coincidence.model_fields), "detectors.IFO.subscribe"]
+    printed = surface.run("replay", *surface.ONE_DETECTOR, "--factors", "factors.h5", "--json", cwd=folder)
     names = {
         "commands": surface.commands(),
         "python": surface.python_names(),
         "keys": keys,
         "messages": surface.message_fields(alone + together),
-        "printed": surface.printed_fields(folder / "factors.h5"),
+        "printed": surface.printed_fields(printed),
         "daemon routes": routes,
         "network routes": network_routes,
     }
