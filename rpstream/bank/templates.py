@@ -50,6 +50,7 @@ class Bank:
     approximant: NDArray[np.str_]
     prior_weight: NDArray[np.float64] | None = None  # on any scale
     extras: dict[str, NDArray[np.float64]] = field(default_factory=dict)  # some of EXTRA_COLUMNS
+    given_hash: NDArray[np.int64] | None = None  # the bank file's own template_hash
 
     @classmethod
     def of(
@@ -87,7 +88,8 @@ class Bank:
     def __getitem__(self, rows: int | slice | NDArray) -> Self:
         picked = {name: np.atleast_1d(column[rows]) for name, column in self.stored_columns().items()}
         extras = {name: picked.pop(name) for name in self.extras}
-        return type(self)(**picked, extras=extras)
+        hashes = None if self.given_hash is None else np.atleast_1d(self.given_hash[rows])
+        return type(self)(**picked, extras=extras, given_hash=hashes)
 
     def columns(self) -> dict[str, NDArray]:
         """Those that make the waveforms, under PyCBC's names."""
@@ -107,7 +109,9 @@ class Bank:
 
     @property
     def template_hash(self) -> NDArray[np.int64]:
-        """As PyCBC makes it from the masses and spins. Any extra columns count too, so that no two clash."""
+        """The file's own, or else as PyCBC makes it from the masses and spins, and any extra columns."""
+        if self.given_hash is not None:
+            return self.given_hash
         rows = np.stack([self.mass1, self.mass2, self.spin1z, self.spin2z, *self.extras.values()], axis=1)
         return np.frombuffer(b"".join(blake2b(row.tobytes(), digest_size=8).digest() for row in rows), np.int64)
 
@@ -177,7 +181,8 @@ class Bank:
         # Spins and angles hold at f_ref, so a later start must not move it.
         own_start, f_ref = np.where(self.f_lower > 0, self.f_lower, f_low), self.column("f_ref")
         oriented = bank.precesses | models_higher_modes(bank.approximant)
-        return bank.with_columns(f_ref=np.where(oriented & (f_ref == 0), own_start, f_ref))
+        bank = bank.with_columns(f_ref=np.where(oriented & (f_ref == 0), own_start, f_ref))
+        return replace(bank, given_hash=self.given_hash)
 
 
 def models_higher_modes(approximants: NDArray[np.str_]) -> NDArray[np.bool_]:

@@ -8,9 +8,15 @@ import pytest
 from gwpy.table import EventTable
 from support import START, rpstream
 
-from rpstream.io.banks import write_bank
+from rpstream.cli.export import command
+from rpstream.io.banks import read_bank, write_bank
+from rpstream.io.banks.factor_file import write_factors
 
 RELEASED = Path(__file__).parents[1] / "released" / "ffd3b5d" / "triggers.h5"
+
+
+def export(*arguments):
+    command.main(list(map(str, arguments)), standalone_mode=False)
 
 
 @pytest.fixture(scope="module")
@@ -63,3 +69,15 @@ def test_a_released_file_is_exported_and_other_factors_are_refused(heavy_file, t
     result = rpstream("export", RELEASED, "-o", tmp_path / "b.csv", "--factors", heavy_file, check=False)
     assert result.returncode == 1 and "not those of --factors" in result.stderr
     assert not (tmp_path / "b.csv").exists()
+
+
+def test_a_banks_own_hashes_reach_the_export(triggers, heavy, tmp_path):
+    hashes = np.random.default_rng(0).integers(-(2**63), 2**63 - 1, len(heavy.bank))
+    write_bank(tmp_path / "bank.hdf", heavy.bank, {})
+    with h5py.File(tmp_path / "bank.hdf", "r+") as file:
+        file["template_hash"][:] = hashes
+    bank = read_bank(tmp_path / "bank.hdf").resolved(25)
+    write_factors(tmp_path / "factors.h5", bank, heavy.psd, heavy.recipe, heavy.groups)
+    export(triggers[0], "-o", tmp_path / "out.csv", "--factors", tmp_path / "factors.h5")
+    table = EventTable.read(tmp_path / "out.csv")
+    assert len(table) and list(table["template_hash"]) == list(hashes[table["template_id"]])

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import h5py
@@ -16,6 +16,7 @@ from rpstream.factors.model import Factors, Group, Recipe
 from rpstream.factors.nodes import Tracks
 from rpstream.io.atomic import atomic_path
 from rpstream.io.banks.columns import checked_bank
+from rpstream.io.banks.hdf import read_hashes
 from rpstream.io.hdf import open_versioned, stamp_version
 from rpstream.noise.conditioning import HIGHEST_FREQUENCY
 from rpstream.noise.psd import Psd
@@ -55,6 +56,8 @@ def write_factors(path: Path, bank: Bank, psd: Psd, recipe: Recipe, groups: Iter
         stamp_version(file, FORMAT, VERSION if bank.extras else 1)
         file.attrs.update(recipe=json.dumps(asdict(recipe)), psd_origin=Path(psd.origin).name)
         columns = bank.stored_columns() | {"approximant": bank.approximant.astype(bytes)}
+        if bank.given_hash is not None:
+            columns["template_hash"] = bank.given_hash
         fixed = {f"bank/{name}": column for name, column in columns.items()}
         for name, values in (fixed | {"psd/frequencies": psd.frequencies, "psd/values": psd.values}).items():
             file.create_dataset(name, data=values, fletcher32=True)
@@ -84,6 +87,7 @@ def read_factors(path: Path) -> Factors:
             if f"bank/{name}" in file:
                 columns[name] = _read(path, file, f"bank/{name}", "f8")
         bank = checked_bank(path, columns | {"approximant": _read(path, file, "bank/approximant", "U")})
+        bank = replace(bank, given_hash=read_hashes(file.get("bank/template_hash"), len(bank)))
         spectrum = [_read(path, file, f"psd/{name}", "f8") for name in ("frequencies", "values")]
         psd = Psd(spectrum[0], spectrum[1], str(file.attrs["psd_origin"]))
         counts = {name: _read(path, file, f"groups/{name}", "i8") for name in _COUNT_RANGES}

@@ -1,6 +1,7 @@
 """Template banks in PyCBC's HDF5 layout: one dataset a column, at the root."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -30,7 +31,14 @@ def read_hdf_bank(path: Path) -> Bank:
             column: _read_column(path, column, file[names[position]])
             for column, position in locate_columns(path, names).items()
         }
-    return checked_bank(path, columns)
+        bank = checked_bank(path, columns)
+        return replace(bank, given_hash=read_hashes(file.get("template_hash"), len(bank)))
+
+
+def read_hashes(dataset: h5py.HLObject | None, rows: int) -> NDArray[np.int64] | None:
+    """PyCBC's hash depends on its version and on how the masses were stored, so it cannot be made again."""
+    is_usable = isinstance(dataset, h5py.Dataset) and dataset.shape == (rows,) and dataset.dtype.kind in "iu"
+    return np.asarray(dataset).astype(np.int64) if is_usable else None
 
 
 def write_bank(path: Path, bank: Bank, attrs: Mapping[str, object]) -> None:
