@@ -1,11 +1,15 @@
 import logging
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from rpstream.cli import options, strain
 from rpstream.cli.run import stop_on_signals
+from rpstream.errors import InputError
+
+if TYPE_CHECKING:
+    from rpstream.io.strain.archive import Archive
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +37,7 @@ def command(frames: Path, speed: float, keep: int, now: bool, channel: str | Non
     from rpstream.factors.model import DEFAULT_F_LOW
     from rpstream.pipeline.player import play
 
-    archives = chosen.with_injections(DEFAULT_F_LOW)
+    archives = [_at_one_rate(one, chosen.start, chosen.stop) for one in chosen.with_injections(DEFAULT_F_LOW)]
     frames.mkdir(parents=True, exist_ok=True)
     log.info("writing %s into %s", ", ".join(f"{one.ifo}:GDS-CALIB_STRAIN" for one in archives), frames)
     play(
@@ -46,3 +50,15 @@ def command(frames: Path, speed: float, keep: int, now: bool, channel: str | Non
         now=now,
         stopping=stopping,
     )
+
+
+def _at_one_rate(archive: "Archive", start: int | None, stop: int | None) -> "Archive":
+    from rpstream.elements.sources.archive import ArchiveSource
+    from rpstream.io.strain.archive import single_rate_parts
+
+    parts = single_rate_parts(archive)
+    wanted = [part for part in parts if ArchiveSource(part, start, stop).spans()] or parts[:1]
+    if len(wanted) > 1:
+        rates = " and ".join(str(part.sample_rate) for part in wanted)
+        raise InputError(f"{archive.ifo} strain: it is sampled at {rates} Hz; play one, with --start and --end")
+    return wanted[0]

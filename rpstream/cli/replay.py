@@ -91,22 +91,25 @@ def command(
     from rpstream.injections.found_missed import FoundMissed
     from rpstream.io.results.job_cache import cache_beside
     from rpstream.io.results.trigger_file import trigger_writer
-    from rpstream.pipeline.replay import detector_messages, open_replay_publisher
+    from rpstream.pipeline.replay import detector_messages, is_worth_resuming, open_replay_publisher
     from rpstream.pipeline.stretches import stretch_messages
-    from rpstream.pipeline.workers import available_cores, open_workers
+    from rpstream.pipeline.workers import available_cores, open_workers, thread_workers
 
     with ExitStack() as stack:
         publisher = open_replay_publisher(settings.output, stack)
+        cache = stack.enter_context(cache_beside(output))
         factors = _factors(settings, bank, f_low, approximant, scheduler)
         span: dict[str, Any] = {"start": chosen.start, "stop": chosen.stop, "paced": paced, "publisher": publisher}
         if scheduler or stretch:
-            cache = stack.enter_context(cache_beside(output))
             span["workers"] = stack.enter_context(open_workers(available_cores(), scheduler, cache))
+        threads = stack.enter_context(thread_workers(available_cores(), cache))
         streams = {}
         for archive in chosen.with_injections(factors.f_low):
             own = loaded.detectors.get(archive.ifo, settings)
             if stretch:
                 stream = stretch_messages(own, factors, archive, chosen.start, chosen.stop, stretch, span["workers"])
+            elif output and not (paced or scheduler) and is_worth_resuming(own, archive, chosen.start, chosen.stop):
+                stream = detector_messages(own, factors, archive, workers=threads, **span)
             else:
                 stream = detector_messages(own, factors, archive, **span)
             streams[archive.ifo] = stack.enter_context(closing(stream))

@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +44,13 @@ _Refresh = tuple[Fit, SignalTests, Estimate]
 _LONGEST_REFRESH = 20 * 60  # Seconds. A large bank is fitted in idle time, of which a full machine has none.
 
 
+@dataclass(frozen=True, kw_only=True)
+class NewStretch(Buffer):
+    """The strain that follows has nothing in common with what came before, which has all been searched."""
+
+    psd: dict[str, Any] | None  # the fields of its PSD, if the source could measure one
+
+
 @dataclass
 class Refresher(Element):
     factors: Factors
@@ -61,6 +69,8 @@ class Refresher(Element):
     _skipped: str | None = field(default=None, init=False)  # why the last stride was not searched
     _job: Future[_Refresh] | None = field(default=None, init=False)
     _began: int | None = field(default=None, init=False)
+    _waited: int = field(default=0, init=False)  # samples of data, not of gaps, since the job began
+    _stretch_start: int | None = field(default=None, init=False)
     _due: float = field(default=math.inf, init=False)  # the sample from which the job is waited for
     _failure: str | None = field(default=None, init=False)
     _alarms: list[str] = field(default_factory=list, init=False)
@@ -80,6 +90,9 @@ class Refresher(Element):
                     if not self._skipped:
                         buffer = Searchable(**vars(buffer), gains=self.monitor.gains)
                 yield replace(buffer, epoch=self.epoch)
+            case NewStretch():
+                self._stretch_start = buffer.start
+                self._begin_again(Psd(**buffer.psd) if buffer.psd else None)
             case Glitches():
                 assert self._timeline
                 self.monitor.observe(self._timeline, buffer.start, buffer.spans)
@@ -96,12 +109,16 @@ class Refresher(Element):
     def _poll(self, stride: Due) -> _Refresh | None:
         """The new factors, if the search is to switch to them at this stride."""
         now, conditioning = stride.start, stride.conditioning
+        self._waited = self._waited + len(stride.samples) if self._job else 0
         if self._filter and self._filter.conditioning != conditioning:
             self._follow_rate(self._filter, conditioning)
         if not self._filter:
             # With nothing to search with, there is no reason to go on without the fit.
             estimate = Estimate(self.first_psd) if self.first_psd else self.monitor.measure(conditioning)
-            return self._fit(WhiteningFilter(conditioning, estimate.psd), estimate) if estimate else None
+            if not estimate:
+                return None
+            estimate = replace(estimate, valid_from=self._stretch_start)
+            return self._fit(WhiteningFilter(conditioning, estimate.psd), estimate)
         is_free = not self._job and (self._began is None or now - self._began >= self.interval * RATE)
         estimate = self.monitor.measure(conditioning)
         # At a new level the data wait for the fit. One that takes minutes is only waited for if the search is blind.
@@ -124,7 +141,10 @@ class Refresher(Element):
         log.warning(
             "the sample rate has changed from %d to %d Hz", old.conditioning.input_rate, conditioning.input_rate
         )
-        self.first_psd = old.psd if conditioning.f_high <= old.conditioning.f_high else None
+        self._begin_again(old.psd if conditioning.f_high <= old.conditioning.f_high else None)
+
+    def _begin_again(self, psd: Psd | None) -> None:
+        self.first_psd = psd
         self._filter = self._job = None
         self.monitor.begin_again()
 
@@ -176,7 +196,7 @@ class Refresher(Element):
         monitor, gaps = self.monitor, coverage.gaps
         if self._skipped:
             gaps = filled(gaps, [Span(coverage.start, coverage.stop, self._skipped)], coverage.start, coverage.stop)
-        is_overdue = self._job and self._began is not None and coverage.stop - self._began > _LONGEST_REFRESH * RATE
+        is_overdue = self._job and self._waited > _LONGEST_REFRESH * RATE
         overdue = f"the refresh has taken over {_LONGEST_REFRESH} s, and the old factors stay" if is_overdue else None
         known, self._alarms = self._alarms, [*monitor.alarms, *filter(None, [self._failure, overdue])]
         for alarm in sorted(set(self._alarms) - set(known)):

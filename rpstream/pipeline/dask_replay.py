@@ -7,7 +7,9 @@ costly elements behind it run elsewhere. They remember nothing that a segment's 
 import copy
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, field, replace
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -30,9 +32,16 @@ def on_workers(nodes: list[Node], workers: Workers, segment: int = SEGMENT) -> l
     return [source, replace(whitener, feeds=["jobs"]), Node("jobs", jobs, ["emitter"]), emitter]
 
 
-def search_segment(elements: list[Element], shards: list[FactorShard], buffers: list[Buffer]) -> list[Buffer]:
+def search_segment(
+    elements: list[Element], shards: list[FactorShard], buffers: list[Buffer], aborted: Event | None = None
+) -> list[Buffer]:
+    results = []
     # A copy leaves the shared elements fresh, and aligns arrays that came over the network.
-    return list(through(*copy.deepcopy((elements, [*shards, *buffers]))))
+    for result in through(*copy.deepcopy((elements, [*shards, *buffers]))):
+        if aborted and aborted.is_set():
+            raise CancelledError
+        results.append(result)
+    return results
 
 
 @dataclass
@@ -46,6 +55,10 @@ class SegmentJobs(Element):
     _buffers: list[Buffer] = field(default_factory=list, init=False)
     _history: WhitenedHistory | None = field(default=None, init=False)  # up to the first of the buffers
     _running: deque[list[Callable[[], list[Peaks]]]] = field(default_factory=deque, init=False)
+    _aborted: Event | None = field(default=None, init=False)
+
+    def open(self, aborted: Event) -> None:
+        self._aborted = aborted if self.workers.are_threads else None  # A thread cannot be killed.
 
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
         if isinstance(buffer, NewFactors):
@@ -73,7 +86,9 @@ class SegmentJobs(Element):
         data = fingerprint(buffers)
         self._running.append(
             [
-                self.workers.start(fingerprint(key, data), search_segment, self.elements, shards, buffers)
+                self.workers.start(
+                    fingerprint(key, data), search_segment, self.elements, shards, buffers, self._aborted
+                )
                 for key, shards in self._shares
             ]
         )

@@ -8,18 +8,19 @@ from threading import Event
 
 from rpstream.elements.buffers import Outgoing
 from rpstream.elements.sources.archive import ArchiveSource
+from rpstream.elements.sources.look_ahead import LookAhead
 from rpstream.errors import InputError
 from rpstream.factors.fitting import history_needed
 from rpstream.factors.model import Factors
 from rpstream.io.results.journal import Journal
 from rpstream.io.strain.archive import Archive
 from rpstream.messages import DetectorMessage
-from rpstream.noise.conditioning import Conditioning
+from rpstream.noise.conditioning import RATE
 from rpstream.noise.psd import Psd
 from rpstream.noise.timeline import SETTLING_LENGTH
 from rpstream.pipeline.assembly import assemble, configured_psd
-from rpstream.pipeline.dask_replay import on_workers
-from rpstream.pipeline.settings import Output, Settings
+from rpstream.pipeline.dask_replay import SEGMENT, on_workers
+from rpstream.pipeline.settings import Output, Placement, Settings
 from rpstream.pipeline.workers import Workers, available_cores
 from rpstream.stream.chain import Chain, Node
 from rpstream.stream.publisher import Publisher
@@ -45,28 +46,14 @@ def replay_nodes(
 ) -> list[Node]:
     """`start` and `stop` are GPS times in samples at RATE. The first PSD is measured unless it is given."""
     look_back = history_needed(factors, settings.stride) + SETTLING_LENGTH
-    source = ArchiveSource(archive, start, stop, look_back, min(1, settings.stride) if paced else None)
+    psd, noise = psd or configured_psd(settings, factors, archive.ifo), settings.refresher
+    look_ahead = LookAhead(factors.f_low, noise.psd_duration, noise.range_limits, psd, noise.drift_threshold >= 1)
+    pace = min(1, settings.stride) if paced else None
+    source = ArchiveSource(archive, start, stop, look_back, pace, look_ahead, round(settings.stride * RATE))
     if not source.spans():
         raise InputError(f"{archive.ifo} strain: there are no data between --start and --end")
-    psd = psd or configured_psd(settings, factors, archive.ifo)
-    psd = psd or _checked_first_psd(source, settings, factors)
-    return assemble(
-        settings, factors, source, psd, switch_after=SWITCH_AFTER, channel=getattr(archive, "channel", None)
-    )
-
-
-def _checked_first_psd(source: ArchiveSource, settings: Settings, factors: Factors) -> Psd:
-    psd, (least, most) = (
-        source.first_psd(factors.f_low, settings.refresher.psd_duration),
-        settings.refresher.range_limits,
-    )
-    distance = psd.neutron_star_range(factors.f_low, Conditioning(source.archive.sample_rate, factors.f_low).f_high)
-    if not least <= distance <= most:
-        raise InputError(
-            f"{source.archive.ifo} strain: its PSD gives a range of {distance:.2g} Mpc, outside {least:g} to {most:g} "
-            "(refresher.range_limits); is it scaled, filtered or free of noise?"
-        )
-    return psd
+    psd, channel = psd or source.opening_psd(), getattr(archive, "channel", None)
+    return assemble(settings, factors, source, psd, switch_after=SWITCH_AFTER, channel=channel)
 
 
 def messages_of(nodes: list[Node], publisher: Publisher | None = None) -> Generator[DetectorMessage]:
@@ -91,11 +78,17 @@ def detector_messages(
     workers: Workers | None = None,
 ) -> Generator[DetectorMessage]:
     """All that one detector's chain publishes, in order. Bad input is refused at once, not at the first message."""
-    if "lanes" not in settings.model_fields_set and not workers:
+    if "lanes" not in settings.model_fields_set and (not workers or workers.are_threads):
         lanes = min(available_cores(), 64, 1 + len(factors.bank) // TEMPLATES_FOR_A_LANE)
         settings = settings.model_copy(update={"lanes": lanes})
     nodes = replay_nodes(settings, factors, archive, start=start, stop=stop, paced=paced)
     return messages_of(on_workers(nodes, workers) if workers else nodes, publisher)
+
+
+def is_worth_resuming(settings: Settings, archive: Archive, start: int | None, stop: int | None) -> bool:
+    """Whether to cut a replay on this machine into jobs, which can be kept. Jobs have no `[placement]`."""
+    length = sum(span.stop - span.start for span in ArchiveSource(archive, start, stop).spans())
+    return length > SEGMENT and settings.placement == Placement()
 
 
 def with_lag(outgoing: Outgoing) -> DetectorMessage:

@@ -5,21 +5,24 @@ Each stretch measures its own PSD, so SNRs differ slightly from those of a repla
 
 from collections import deque
 from collections.abc import Callable, Generator
+from functools import partial
 from itertools import pairwise
 from typing import Any, cast
 
 from rpstream.elements.buffers import DELAY, Outgoing
-from rpstream.elements.sources.archive import ArchiveSource, TooLittleDataError
-from rpstream.elements.sources.patching import NO_DATA
+from rpstream.elements.sources.archive import ArchiveSource
+from rpstream.elements.sources.look_ahead import TooLittleDataError
+from rpstream.elements.sources.patching import NO_DATA, joined
 from rpstream.errors import InputError
+from rpstream.factors.fitting import history_needed
 from rpstream.factors.model import Factors
 from rpstream.io.results.job_cache import fingerprint
-from rpstream.io.strain.archive import Archive
+from rpstream.io.strain.archive import Archive, identity
 from rpstream.messages import DetectorMessage, Sender, Status, merger_ns
 from rpstream.messages.status import blank_status
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import FOR_EVER, clipped, from_ns, to_ns
-from rpstream.noise.timeline import NO_PSD
+from rpstream.noise.timeline import NO_PSD, SETTLING_LENGTH
 from rpstream.pipeline.replay import replay_nodes
 from rpstream.pipeline.settings import Settings
 from rpstream.pipeline.workers import Workers
@@ -41,24 +44,34 @@ def stretch_messages(
 ) -> Generator[DetectorMessage]:
     if not (spans := ArchiveSource(archive, start, stop).spans()):
         raise InputError(f"{archive.ifo} strain: there are no data between --start and --end")
-    first, last, length = spans[0].start, spans[-1].stop, max(1, round(seconds * RATE / _UNIT)) * _UNIT
-    # The last stretch is never much shorter than the others, as it must hold a PSD.
-    edges = [first, *range((first + length) // _UNIT * _UNIT, last - length // 2, length), last]
+    length = max(1, round(seconds * RATE / _UNIT)) * _UNIT
     shared = workers.share([settings, factors, archive])
-    key = fingerprint(settings, factors.fingerprint, factors.recipe, factors.psd, archive, start, stop)
+    key = fingerprint(settings.model_dump_json(), factors.fingerprint, factors.recipe, factors.psd)
+    sender = Sender(ifo=archive.ifo, factor_epoch=0, bank=factors.fingerprint)
+    look_back = history_needed(factors, settings.stride) + SETTLING_LENGTH
     running: deque[Callable[[], list[Any]]] = deque()
-    epochs = _Epochs()
-    for edge in pairwise(edges):
-        job = edge, (first, last), bool(clipped(spans, *edge))
-        running.append(workers.start(fingerprint(key, job), search_stretch, shared, *job))
-        while len(running) > workers.count():
-            yield from epochs.renumbered(running.popleft()())
+    epochs, reached = _Epochs(), spans[0].start
+    for first, last, _ in joined(spans, round(settings.refresher.psd_duration * RATE)):
+        if reached < first:
+            running.append(partial(list, [_unsearched(sender, to_ns(reached), to_ns(first), NO_DATA)]))
+        # The last stretch is never much shorter than the others, as it must hold a PSD.
+        edges = [first, *range((first + length) // _UNIT * _UNIT, last - length // 2, length), last]
+        for low, high in pairwise(edges):
+            job = (low, high), (first, last), bool(clipped(spans, low, high)), high == spans[-1].stop
+            read = (low - _OVERLAP - look_back) / RATE, (high + _OVERLAP) / RATE
+            data = workers.cache.folder and identity(archive, *read)
+            running.append(workers.start(fingerprint(key, data, job), search_stretch, shared, *job))
+            while len(running) > workers.count():
+                yield from epochs.renumbered(running.popleft()())
+        reached = last
     while running:
         yield from epochs.renumbered(running.popleft()())
 
 
-def search_stretch(shared: list[Any], edges: tuple[int, int], whole: tuple[int, int], has_data: bool) -> list[Any]:
-    """The messages about the mergers that this stretch is the first to show."""
+def search_stretch(
+    shared: list[Any], edges: tuple[int, int], whole: tuple[int, int], has_data: bool, is_final: bool
+) -> list[Any]:
+    """The messages about the mergers that this stretch is the first to show. `whole` has no long gap."""
     settings, factors, archive = shared
     (start, stop), (first, last) = edges, whole
     own = to_ns(start if start == first else start - DELAY), to_ns(stop if stop == last else stop - DELAY)
@@ -74,10 +87,11 @@ def search_stretch(shared: list[Any], edges: tuple[int, int], whole: tuple[int, 
     messages, reached_ns = list[DetectorMessage](), own[0]
     with Chain(nodes) as chain:
         while not chain.ended:
-            if not isinstance(buffer := chain.poll(0.05), Outgoing) or not (
-                message := _within(buffer.message, *own, stop == last)
-            ):
+            buffer = chain.poll(0.05)
+            if not isinstance(buffer, Outgoing) or not (message := _within(buffer.message, *own, stop == last)):
                 continue
+            if message["type"] == "status" and message["state"] == "stopped" and not is_final:
+                message["state"] = "down"
             if (
                 message["type"] in ("triggers", "status")
                 and (begins_ns := cast(Status, message)["start_ns"]) > reached_ns
@@ -109,7 +123,6 @@ def _within(message: DetectorMessage, start_ns: int, stop_ns: int, is_last: bool
     if message["type"] == "status":
         gaps = ((max(start_ns, first), min(stop_ns, last), why) for first, last, why in message["gaps"])
         message["gaps"] = [gap for gap in gaps if gap[0] < gap[1]]
-        message["state"] = "down" if message["state"] == "stopped" and not is_last else message["state"]
     return message
 
 

@@ -9,7 +9,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, fields, is_dataclass
@@ -37,10 +37,12 @@ class Workers:
     count: Callable[[], int]
     cache: JobCache
     share: Callable[[list], Any] = list  # gives what stands for a large argument of many jobs
+    are_threads: bool = False  # of this process, so that nothing has to be pickled
 
     def start(self, key: str, function: Callable, *arguments: object) -> Callable[[], Any]:
         """Begin a job, unless its result is kept under `key`. Returns what waits for the result."""
         if frames := self.cache.get(key):
+            log.debug("job %.12s was finished by an earlier run", key)
             return lambda: _restored(wire.decode(frames)["result"])
         future = self.submit(function, *arguments)
 
@@ -82,6 +84,16 @@ def local_workers(count: int, cache: JobCache) -> Iterator[Workers]:
         yield Workers(pool.submit, lambda: count, cache)
     except BrokenProcessPool:
         raise RpstreamError("a worker process died; it may have run out of memory") from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def thread_workers(count: int, cache: JobCache) -> Iterator[Workers]:
+    """For jobs that spend their time in the kernels, which release the interpreter's lock."""
+    pool = ThreadPoolExecutor(count, "job")
+    try:
+        yield Workers(pool.submit, lambda: count, cache, are_threads=True)
     finally:
         pool.shutdown(cancel_futures=True)
 

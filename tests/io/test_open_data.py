@@ -28,7 +28,16 @@ class Gwosc(BaseHTTPRequestHandler):
         pages = {
             "event-versions": [],
             "event-versions/GW150914/strain-files": files,
-            "runs": [{"name": "O1", "detectors": IFOS, "gps_start": START, "gps_end": START + 99}],
+            "runs": [
+                {"name": name, "detectors": IFOS, "gps_start": start, "gps_end": start + 99}
+                for name, start in [("O1", START), ("O1_again", START), ("O2", START + 1000)]
+            ],
+            "runs/O1_again/strain-files": [
+                {"hdf5_url": file["download_url"].replace("R1", "R2")} for file in files[1:]
+            ],
+            "runs/O2/strain-files": [
+                {"hdf5_url": file["download_url"].replace(str(START), str(START + 1000))} for file in files[1:]
+            ],
             "runs/O1/strain-files": [{"hdf5_url": file["download_url"]} for file in files[1:]],
         }
         answers = {path: {"num_pages": 1, "next": None, "results": rows} for path, rows in pages.items()}
@@ -89,6 +98,11 @@ def test_an_event_is_downloaded_once_for_each_detector(server):
 def test_a_span_gives_the_files_that_cover_all_or_part_of_it(server, seconds):
     paths = fetch_open_data("time", [], START * 10**9, (START + seconds) * 10**9)
     assert [path.name[2:4] for path in paths] == IFOS
+
+
+def test_a_span_that_crosses_two_runs_gives_the_files_of_both_once(server):
+    paths = fetch_open_data("time", ["H1"], START * 10**9, (START + 1010) * 10**9)
+    assert [int(path.name.split("-")[2]) for path in paths] == [START, START + 1000]
 
 
 @pytest.mark.parametrize(

@@ -2,29 +2,27 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from threading import Event
 from typing import Any
 
 import numpy as np
 
-from rpstream.elements.buffers import Gap, Strain, Veto
-from rpstream.elements.sources.patching import NO_DATA, Patcher, joined_over_holes
-from rpstream.errors import InputError
-from rpstream.io.strain.archive import Archive
-from rpstream.noise.conditioning import RATE, Conditioning
+from rpstream.elements.buffers import DELAY, Gap, Strain, Veto
+from rpstream.elements.refresher import NewStretch
+from rpstream.elements.sources.look_ahead import LookAhead, NoPsdError, TooLittleDataError
+from rpstream.elements.sources.patching import NO_DATA, Patcher, joined
+from rpstream.io.strain.archive import Archive, single_rate_parts
+from rpstream.noise.conditioning import RATE
 from rpstream.noise.psd import Psd
-from rpstream.noise.spans import Span, clipped
-from rpstream.noise.timeline import CELL, Timeline, classify
-from rpstream.noise.tracking import PsdTracker
+from rpstream.noise.spans import FOR_EVER, Span, clipped
+from rpstream.noise.timeline import CELL
 from rpstream.stream.element import Buffer, Source
 
+NEW_RATE = "sample rate changed"
+
 _PIECE = 16 * RATE
-_FEWEST_SEGMENTS = 3
-
-
-class TooLittleDataError(InputError):
-    pass
 
 
 @dataclass
@@ -34,18 +32,22 @@ class ArchiveSource(Source):
     stop: int | None = None
     look_back: int = 0
     pace: float | None = None  # Seconds of data to release at a time, in real time.
+    look_ahead: LookAhead | None = None  # gives each stretch after the first a PSD of its own
+    stride: int = RATE  # samples
 
     def buffers(self, finishing: Event) -> Iterator[Buffer]:
-        origin = None
-        for piece in self._pieces(self.look_back):
+        origin, finder = None, self.look_ahead and self.look_ahead.finder()
+        for piece, flags in self._flagged_pieces(self.look_back):
+            if self.look_ahead and finder and finder.is_new(piece):
+                ahead = replace(self, start=piece.start)._pieces()
+                psd = self.look_ahead.later_psd(ahead, f"{piece.ifo} strain from GPS {piece.start // RATE}")
+                yield NewStretch(ifo=piece.ifo, start=piece.start, psd=psd and vars(psd))
             if not self.pace or isinstance(piece, Gap) or piece.backlog:
                 parts = [piece]
             else:
                 parts = _split(piece, round(self.pace * RATE))
-            if isinstance(piece, Strain):
-                stop = piece.start + len(piece.samples) * RATE // piece.rate
-                for first, last, flag in clipped(sorted(set(getattr(self.archive, "flags", ()))), piece.start, stop):
-                    yield Veto(ifo=piece.ifo, start=first, stop=last, flag=flag)
+            for first, last, flag in flags:
+                yield Veto(ifo=piece.ifo, start=first, stop=last, flag=flag)
             for part in parts:
                 if self.pace and isinstance(part, Strain) and not part.backlog:
                     end = (part.start + len(part.samples) * RATE // part.rate) / RATE
@@ -57,68 +59,74 @@ class ArchiveSource(Source):
                 yield part
 
     def first_psd(self, f_low: float, duration: float) -> Psd:
-        """Look ahead, so that the search can begin with the data."""
-        conditioning = Conditioning(self.archive.sample_rate, f_low)
-        tracker, timeline, faults = PsdTracker(duration), None, set()
-        for piece in self._pieces(0):
-            timeline = timeline or Timeline(piece.start, 2 * _PIECE)
-            if isinstance(piece, Gap):
-                timeline.add_gap(piece.stop, piece.reason)
-                continue
-            if piece.hole:
-                timeline.add_strain(piece.samples, conditioning, piece.hole)
-                continue
-            for span, strain in classify(piece.samples, piece.start, piece.rate):
-                if span.label:
-                    faults.add(span.label)
-                    timeline.add_gap(span.stop, span.label)
-                else:
-                    timeline.add_strain(strain, conditioning)
-            found = list(tracker.periodograms)
-            tracker.update(timeline, piece.start)
-            if len(tracker.periodograms) < len(found) >= _FEWEST_SEGMENTS:  # A long gap has cleared them.
-                tracker.periodograms.clear()
-                tracker.periodograms.extend(found)
-                break
-            if len(tracker.periodograms) == tracker.periodograms.maxlen:
-                break
-        if len(tracker.periodograms) < _FEWEST_SEGMENTS:
-            cause = f" (some samples are {' or '.join(sorted(faults))})" if faults else ""
-            raise TooLittleDataError(
-                f"{self.archive.ifo} strain: too little usable data for a PSD{cause}; "
-                "give 12 s or more in one stretch, or --psd"
-            )
-        return tracker.estimate(conditioning)
+        return self._psd_of(LookAhead(f_low, duration))
+
+    def opening_psd(self) -> Psd | None:
+        """That of the first stretch. None if it is too short for one, unless all the stretches are."""
+        assert self.look_ahead
+        try:
+            return self._psd_of(self.look_ahead)
+        except TooLittleDataError:
+            finder = self.look_ahead.finder()
+            for piece in filter(finder.is_new, self._pieces()):
+                with suppress(TooLittleDataError):
+                    replace(self, start=piece.start)._psd_of(self.look_ahead)
+                    return None
+            raise
 
     def spans(self, look_back: int = 0) -> list[Span]:
         """What the archive covers of the time asked for, in samples at RATE."""
-        covered = self._covered()
-        first = covered[0].start if self.start is None else self.start - look_back
-        return clipped(covered, first, covered[-1].stop if self.stop is None else self.stop)
+        return self._asked_for(_covered(self.archive), look_back)
 
-    def _covered(self) -> list[Span]:
-        cell = self.archive.sample_rate * CELL // RATE
-        return [Span(-(-first // cell) * CELL, last // cell * CELL) for first, last in self.archive.segments]
+    def _psd_of(self, look_ahead: LookAhead) -> Psd:
+        try:
+            return look_ahead.measured(self._pieces())
+        except NoPsdError as error:
+            advice = "; give 12 s or more in one stretch, or --psd" * isinstance(error, TooLittleDataError)
+            raise type(error)(f"{self.archive.ifo} strain: {error}{advice}") from None
 
-    def _pieces(self, look_back: int) -> Iterator[Strain | Gap]:
-        archive, spans = self.archive, joined_over_holes(self.spans(look_back))
-        patcher = Patcher(archive, self._covered())
-        now = spans[0].start
+    def _asked_for(self, spans: list[Span], look_back: int) -> list[Span]:
+        first = -FOR_EVER if self.start is None else self.start - look_back
+        return clipped(spans, first, FOR_EVER if self.stop is None else self.stop)
+
+    def _pieces(self) -> Iterator[Strain | Gap]:
+        return (piece for piece, _ in self._flagged_pieces(0))
+
+    def _flagged_pieces(self, look_back: int) -> Iterator[tuple[Strain | Gap, list[Span]]]:
+        ifo, runs = self.archive.ifo, []
+        for part in single_rate_parts(self.archive):
+            patcher = Patcher(part, covered := _covered(part))
+            runs += [(span, patcher) for span in joined(self._asked_for(covered, look_back))]
+        runs.sort(key=lambda run: run[0])
+        now, rate = runs[0][0].start, runs[0][1].rate
         begin = now if self.start is None else self.start
-        for span in spans:
-            for first, last in [(now, min(begin, span.start)), (max(now, begin), span.start)]:
-                if first < last:
-                    yield Gap(ifo=archive.ifo, start=first, stop=last, reason=NO_DATA, backlog=first < begin)
-            now = span.start
+        for span, patcher in runs:
+            # No stride may hold two rates: the old one is searched to its end before the filter is replaced.
+            flushed = -(-(now + DELAY) // self.stride) * self.stride if patcher.rate != rate else now
+            for stop, reason in (span.start, NO_DATA), (min(flushed, span.stop), NEW_RATE):
+                for first, last in [(now, min(begin, stop)), (max(now, begin), stop)]:
+                    if first < last:
+                        yield Gap(ifo=ifo, start=first, stop=last, reason=reason, backlog=first < begin), []
+                now = max(now, stop)
             while now < span.stop:
                 stop = min((now // _PIECE + 1) * _PIECE, span.stop, begin if now < begin else span.stop)
-                for part, samples in patcher.pieces(now, stop):
-                    stamp: dict[str, Any] = {"ifo": archive.ifo, "start": part.start, "backlog": now < begin}
-                    if samples is None:
-                        yield Gap(**stamp, stop=part.stop, reason=NO_DATA)
-                    else:
-                        yield Strain(**stamp, rate=archive.sample_rate, samples=samples, hole=part.label)
-                now = stop
+                yield from self._read(patcher, Span(now, stop), is_backlog=now < begin)
+                now, rate = stop, patcher.rate
+
+    def _read(self, patcher: Patcher, span: Span, is_backlog: bool) -> Iterator[tuple[Strain | Gap, list[Span]]]:
+        parts, flags = patcher.pieces(span.start, span.stop)
+        for part, samples in parts:
+            stamp: dict[str, Any] = {"ifo": self.archive.ifo, "start": part.start, "backlog": is_backlog}
+            if samples is None:
+                yield Gap(**stamp, stop=part.stop, reason=part.label), []
+            else:
+                strain = Strain(**stamp, rate=patcher.rate, samples=samples, hole=part.label)
+                yield strain, clipped(flags, part.start, part.stop)
+
+
+def _covered(archive: Archive) -> list[Span]:
+    cell = archive.sample_rate * CELL // RATE
+    return [Span(-(-first // cell) * CELL, last // cell * CELL) for first, last in archive.segments]
 
 
 def _split(strain: Strain, length: int) -> list[Strain | Gap]:

@@ -1,11 +1,12 @@
 """Find the short holes of an archive, and fill them from the strain on both sides."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from itertools import groupby
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rpstream.io.frames.quality import NOT_OBSERVING, spans_of
 from rpstream.io.strain.archive import Archive
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.holes import LONGEST_HOLE, REACH, filled
@@ -17,12 +18,15 @@ NO_DATA = "no data"
 _LONGEST, _CONTEXT, _LEAST_CONTEXT = round(LONGEST_HOLE * RATE), (10 + 2 * REACH) * RATE, RATE
 _MOST_HOLES = 16  # in a piece, or around a hole
 
+Part = tuple[Span, NDArray[np.float64] | None]
 
-def joined_over_holes(spans: list[Span]) -> list[Span]:
-    joined = spans[:1]
+
+def joined(spans: list[Span], longest_gap: int = _LONGEST) -> list[Span]:
+    """Sorted `spans`, joined over short gaps: by default, those that can be filled."""
+    runs = spans[:1]
     for span in spans[1:]:
-        joined.append(Span(joined.pop().start, span.stop) if span.start - joined[-1].stop <= _LONGEST else span)
-    return joined
+        runs.append(Span(runs.pop().start, span.stop) if span.start - runs[-1].stop <= longest_gap else span)
+    return runs
 
 
 class Patcher:
@@ -32,26 +36,39 @@ class Patcher:
         self._archive, self._covered = archive, covered
         self._fillings: dict[Span, NDArray[np.float64] | None] = {}  # A hole in two pieces is filled once.
 
-    def pieces(self, start: int, stop: int) -> Iterator[tuple[Span, NDArray[np.float64] | None]]:
-        """A span with a label is a hole, and has its filling. One without samples has no file."""
-        samples, rate = self._read(start, stop), self._archive.sample_rate
+    @property
+    def rate(self) -> int:
+        return self._archive.sample_rate
+
+    def pieces(self, start: int, stop: int) -> tuple[list[Part], list[Span]]:
+        """The parts of a span, in order, and the archive's flags around it.
+
+        A part with a label is a hole, and has its filling, or else it is a gap for that reason, and has no samples.
+        """
+        samples, rate = self._read(start, stop), self.rate
+        # Filling a hole reads again, which replaces both.
+        flags = sorted(set(getattr(self._archive, "flags", ())))
+        not_observing = _ruled_out(samples, start, rate, getattr(self._archive, "not_observing", ()))
         self._fillings = {hole: values for hole, values in self._fillings.items() if hole.stop > start}
         faults = self._faults(samples, start)
         for hole in faults if len(faults) <= _MOST_HOLES else ():
             if hole.stop - hole.start <= _LONGEST and not clipped(sorted(self._fillings), hole.start, hole.stop):
                 self._fill_around(hole)
         holes = {hole: values for hole, values in sorted(self._fillings.items()) if values is not None}
-        parts: list[tuple[Span, NDArray[np.float64] | None]] = []
+        parts: list[Part] = []
         for hole, values in holes.items():
             for span in clipped([hole], start, stop):
+                span = span._replace(label=NOT_OBSERVING) if clipped(not_observing, *span[:2]) else span
                 parts.append((span, values[(span.start - hole.start) * rate // RATE :][: _samples(span, rate)]))
         for rest in complement([span for span, _ in parts], start, stop):
-            present = clipped(self._covered, rest.start, rest.stop)
+            covered = clipped(self._covered, rest.start, rest.stop)
+            present = [span for one in covered for span in complement(not_observing, one.start, one.stop)]
             parts += [
                 (span, samples[(span.start - start) * rate // RATE :][: _samples(span, rate)]) for span in present
             ]
-            parts += [(span, None) for span in complement(present, rest.start, rest.stop)]
-        yield from sorted(parts, key=lambda part: part[0])
+            parts += [(span, None) for one in covered for span in clipped(not_observing, one.start, one.stop)]
+            parts += [(span._replace(label=NO_DATA), None) for span in complement(covered, rest.start, rest.stop)]
+        return sorted(parts, key=lambda part: part[0]), flags
 
     def _read(self, start: int, stop: int) -> NDArray[np.float64]:
         rate = self._archive.sample_rate
@@ -90,3 +107,13 @@ class Patcher:
 
 def _samples(span: Span, rate: int) -> int:
     return (span.stop - span.start) * rate // RATE
+
+
+def _ruled_out(samples: NDArray[np.float64], start: int, rate: int, not_observing: Sequence[Span]) -> list[Span]:
+    """Of the spans that a state vector rules out, what no other file has filled, in whole cells."""
+    if not not_observing:
+        return []
+    stop, is_off = start + len(samples) * RATE // rate, np.zeros(len(samples), bool)
+    for span in clipped(not_observing, start, stop):
+        is_off[(span.start - start) * rate // RATE : (span.stop - start) * rate // RATE] = True
+    return spans_of(is_off & np.isnan(samples), start, stop, NOT_OBSERVING)

@@ -10,6 +10,7 @@ from urllib.parse import quote, urlsplit
 import requests
 from gwosc import api, datasets, locate
 from gwosc.utils import url_segment
+from igwn_segments import segment, segmentlist
 from tenacity import RetryError
 
 from rpstream.errors import InputError
@@ -70,9 +71,17 @@ def _event_urls(
 def _span_urls(host: str, ifo: str, start: int, stop: int) -> list[str]:
     try:
         return locate.get_urls(ifo, start, stop, host=host)
-    except ValueError:  # No data set covers all of the span, but a search can do with a part.
+    except ValueError:  # No data set covers all of the span, which may cross from one run into the next.
         runs = datasets.find_datasets(detector=ifo, type="run", segment=(start, stop), host=host)
-        return next(filter(None, (locate.get_run_urls(run, ifo, start, stop, host=host) for run in runs)), [])
+    urls, covered = [], segmentlist()
+    for run in runs:
+        # Releases overlap, so a file is taken only if it adds time.
+        for url in locate.get_run_urls(run, ifo, start, stop, host=host):
+            span = segmentlist([segment(*url_segment(_file_name(url)))]) & segmentlist([segment(start, stop)])
+            if abs(span - covered):
+                urls.append(url)
+                covered |= span
+    return urls
 
 
 def _file_name(url: str) -> str:
