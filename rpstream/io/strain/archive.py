@@ -38,7 +38,8 @@ class Archive(Protocol):
 
 def single_rate_parts(archive: Archive) -> list[Archive]:
     """An archive for each sample rate of the strain. No two have the same time, but they may take turns."""
-    return list(getattr(archive, "parts", [archive]))
+    parts = list(getattr(archive, "parts", ()))
+    return parts if len(parts) > 1 else [archive]
 
 
 def identity(archive: Archive, start_s: float, stop_s: float) -> str:
@@ -55,8 +56,9 @@ def identity(archive: Archive, start_s: float, stop_s: float) -> str:
 
 
 def _provenance(part: Archive, covered: list[Span], start_s: float, stop_s: float) -> object:
-    if hasattr(part, "provenance"):
-        return part.provenance(start_s, stop_s)
+    # A wrapper that alters the samples may hand on the attributes of what it wraps, so the class is asked.
+    if provenance := getattr(type(part), "provenance", None):
+        return provenance(part, start_s, stop_s)
     if type(part) is ColouredNoise:
         return [part.psd.frequencies, part.psd.values, part.seed]
     digest, step = hashlib.sha256(), _SECONDS_HASHED_AT_ONCE * part.sample_rate
