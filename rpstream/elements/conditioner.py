@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from rpstream.elements.buffers import DELAY, Conditioned, Coverage, Due, Gap, Strain, Veto
 from rpstream.noise.conditioning import RATE, Conditioning
+from rpstream.noise.repeats import Repeats
 from rpstream.noise.soft_gate import SoftGate
 from rpstream.noise.spans import Span, complement, extend
-from rpstream.noise.timeline import CONSTANT, Timeline, classify
+from rpstream.noise.timeline import CONSTANT, Timeline
 from rpstream.ranking.triggers import FLAG_MEMORY
 from rpstream.stream.element import Buffer, Element
 
@@ -20,6 +21,7 @@ class Conditioner(Element):
     stride: int  # samples
     f_low: float
     _timeline: Timeline = field(init=False, repr=False)
+    _repeats: Repeats = field(init=False, repr=False)
     _conditioning: Conditioning | None = field(default=None, init=False)
     _ifo: str | None = field(default=None, init=False)
     _latest: Strain | None = field(default=None, init=False, repr=False)
@@ -36,6 +38,7 @@ class Conditioner(Element):
             return
         if self._ifo is None:
             self._ifo, self._timeline = buffer.ifo, Timeline(buffer.start, self.stride + RATE)
+            self._repeats = Repeats()
             self._sent = buffer.start // self.stride * self.stride
         if buffer.start != self._timeline.stop:
             raise ValueError(f"the source jumped from sample {self._timeline.stop} to {buffer.start}")
@@ -50,7 +53,7 @@ class Conditioner(Element):
         if buffer.hole:
             yield from self._add_strain(buffer.samples, self._conditioning, buffer.hole)
             return
-        for span, strain in classify(buffer.samples, buffer.start, buffer.rate):
+        for span, strain in self._repeats.classify(buffer.samples, buffer.start, buffer.rate):
             if self._soft_gate.is_abrupt_end(span, strain):
                 self._timeline.add_gap(span.start, CONSTANT)
             if self._soft_gate.can_pass(span, strain):

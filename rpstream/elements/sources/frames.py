@@ -52,6 +52,8 @@ class FrameSource(Source):
     def buffers(self, finishing: Event) -> Iterator[Buffer]:
         self._frames, self._faults = FrameDirectory(self.directory, self.pattern, self.ifo), FaultTally()
         self._set_aside: dict[Frame, float | None] = {}  # with the time of arrival of what was under that name
+        self._last: Frame | None = None
+        self._usual = 1  # The seconds in a frame, as contents or the next frame's name last bore out.
         log.info("watching %s for %s frames named %s", self.directory, self.ifo, self.pattern)
         yield from self._start(finishing)
         deadline = math.inf
@@ -59,9 +61,8 @@ class FrameSource(Source):
             self._look(self._cursor.now // RATE)
             yield from self._faults.news()
             if count := _believed(self._frames.waiting, self._cursor.now // RATE):
-                frame = self._frames.waiting[0]
                 yield from self._advance(self._frames.waiting[count - 1], finishing)
-                deadline = time.time() + frame.stop - frame.start + self.timeout
+                deadline = time.time() + self._usual + self.timeout
                 continue
             if time.time() > deadline:
                 # Only a little is given up, in case the frames are merely slow.
@@ -114,7 +115,9 @@ class FrameSource(Source):
                 self._faults.ignore(
                     f"{odd.path}: ignored, as it is dated {odd.start - newest.stop} s ahead of the rest"
                 )
-        if newest.start - max(frame.start, self._lag_from) > self.max_lag:
+        if self._last and self._last.stop == frame.start:
+            self._usual = self._last.stop - self._last.start
+        if newest.start - max(frame.start, cursor.now // RATE, self._lag_from) > self.max_lag:
             del waiting[: waiting.index(newest)]
             yield from cursor.gap(newest.start * RATE, "fell behind")
         elif frame.start * RATE > cursor.now:
@@ -134,17 +137,26 @@ class FrameSource(Source):
                     return
                 reason = "unreadable frame" if frame.arrived() else "vanished frame"
                 self._faults.fault(str(error))
-                yield from cursor.gap(waiting.pop(0).stop * RATE, reason, str(error))
+                yield from cursor.gap(self._take_oldest({}).stop, reason, str(error))
             else:
-                yield from self._contents(waiting.pop(0), channels)
+                yield from self._contents(frame, self._take_oldest(channels), channels)
 
-    def _contents(self, frame: Frame, channels: dict[str, Series]) -> Iterator[Buffer]:
-        cursor, whole = self._cursor, Span(frame.start * RATE, frame.stop * RATE)
+    def _take_oldest(self, channels: dict[str, Series]) -> Span:
+        """The time that the frame stands for. Its name alone cannot claim more than is usual."""
+        waiting = self._frames.waiting
+        frame = self._last = waiting.pop(0)
+        if any(_fills(one, frame) for one in channels.values()):
+            self._usual = frame.stop - frame.start
+            return Span(frame.start * RATE, frame.stop * RATE)
+        following = next((one.start for one in waiting if one.start > frame.start), frame.stop)
+        return Span(frame.start * RATE, min(frame.stop, frame.start + self._usual, following) * RATE)
+
+    def _contents(self, frame: Frame, whole: Span, channels: dict[str, Series]) -> Iterator[Buffer]:
+        cursor = self._cursor
         gaps = _failures(self.state, frame, channels) if self.state else []
         strain = channels.get(self.channel)
         if strain and not (_fills(strain, frame) and strain.sample_rate in SAMPLE_RATES):
-            cause = f"{frame.path}: the strain's start, length or rate of {strain.sample_rate:g} Hz is wrong"
-            self._faults.fault(cause)
+            self._faults.fault(cause := _describe_mismatch(frame, strain))
             yield from cursor.gap(whole.stop, "malformed frame", cause)
         elif not complement(gaps, whole.start, whole.stop):
             self._faults.sound()
@@ -194,6 +206,13 @@ def _fills(series: Series, frame: Frame) -> bool:
 def _failures(rule: Rule, frame: Frame, channels: dict[str, Series]) -> list[Span]:
     vectors = {name: one.samples if _fills(one, frame) else one.samples[:0] for name, one in channels.items()}
     return rule.failures_in(frame.start * RATE, frame.stop * RATE, vectors)
+
+
+def _describe_mismatch(frame: Frame, strain: Series) -> str:
+    if _fills(strain, frame):
+        return f"{frame.path}: the strain's rate of {strain.sample_rate:g} Hz is not supported"
+    seconds, start = (strain.stop_ns - strain.start_ns) / NS_PER_SECOND, strain.start_ns / NS_PER_SECOND
+    return f"{frame.path}: it holds {seconds:g} s from GPS {start:.13g}, which is not what its name says"
 
 
 def _describe_channels(frame: Frame, channel: str) -> str:

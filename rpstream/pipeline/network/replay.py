@@ -8,6 +8,7 @@ from rpstream.factors.model import Factors
 from rpstream.messages import Candidate, DetectorMessage
 from rpstream.noise.spans import FOR_EVER
 from rpstream.pipeline.network.coinc_folder import CoincFolder
+from rpstream.pipeline.network.independence import independent_streams
 from rpstream.pipeline.network.saved_background import SavedBackground
 from rpstream.pipeline.settings import Coincidence, Settings
 
@@ -40,7 +41,7 @@ def replay_network(
     if coincidence.background:
         saved.start_from(coincidence.background)
     folder = coincs and CoincFolder(coincs)
-    for message in with_candidates(network, streams):
+    for message in with_candidates(network, independent_streams(streams)):
         if folder and message["type"] == "candidate":
             folder.write(message)
         yield message
