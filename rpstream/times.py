@@ -6,6 +6,7 @@ from decimal import Decimal, InvalidOperation
 from rpstream.errors import InputError
 
 NS_PER_SECOND = 10**9
+SECONDS_PER_YEAR = 31_557_600
 
 _LATEST = 2**31 - 1
 

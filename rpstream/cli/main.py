@@ -15,6 +15,7 @@ COMMANDS = (
     "demo",
     "bank",
     "factorize",
+    "injections",
     "replay",
     "run",
     "play",

@@ -121,6 +121,13 @@ class Merger:
         spectrum *= np.exp(-2j * np.pi * begins * np.arange(len(spectrum)) / (last - first))
         return fft.irfft(spectrum, (last - first) * rate) * (rate / made_rate)
 
+    def spectra(self, step: float, rate: int) -> tuple[NDArray[np.complex128], NDArray[np.complex128], float]:
+        """h₊ and h× from 0 Hz to at least half of `rate`, and their step in Hz, which is at most `step`."""
+        from rpstream.injections.from_pycbc import spectra
+
+        first, last = self.span
+        return spectra(self._parameters, last - first, step, rate, self.origin)
+
     @property
     def _chirp_time(self) -> float:
         return float(chirp_times(Bank.of(self.mass1, self.mass2, f_lower=self.f_lower))[0])

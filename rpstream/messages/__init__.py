@@ -263,12 +263,26 @@ class Injection(Timed):
     far: float | None
 
 
+class VolumeTime(TypedDict):
+    chirp_mass: list[float] | None
+    far: float | None
+    found: int
+    total: int
+    volume_time: float
+    volume_time_error: float
+    sensitive_distance: float
+
+
 class Sensitivity(TypedDict):
     type: Literal["sensitivity"]
     found: int
     missed: int
     not_searched: int
     sensitive_distance: float | None
+    far: float | None
+    seconds: float
+    mass_frame: Literal["source", "detector"]
+    volume_time: list[VolumeTime]
 
 
 DetectorMessage = Triggers | Event | Status | Spectrum | WhitenedStrain

@@ -13,11 +13,10 @@ from astropy.table import Column, Table
 from rpstream.bank.templates import GENERIC_FIELDS
 from rpstream.io.atomic import atomic_path
 from rpstream.io.hdf import stamp_version
-from rpstream.times import NS_PER_SECOND, utc
+from rpstream.times import NS_PER_SECOND, SECONDS_PER_YEAR, utc
 
 FORMAT, VERSION = "rpstream-catalogue", 1
 
-SECONDS_PER_YEAR = 31_557_600
 SOURCE_CLASSES = ("BNS", "NSBH", "BBH", "Terrestrial")
 
 _TEMPLATE = ("mass1", "mass2", "spin1z", "spin2z")
