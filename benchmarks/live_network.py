@@ -122,7 +122,7 @@ def uploads(folder: Path, factors: Path, seconds: int = 240) -> None:
     strains = [Injected(harness.noise(seconds + 1, seed=seed, ifo=ifo), chirps) for seed, ifo in enumerate(IFOS)]
     with closing(StandIn().start()) as server:
         pipeline = (PIPELINES / "network-played.toml").read_text()
-        pipeline += f'[alerts]\nserver = "{server.url}"\npipeline = "PyCBC"\nmax_per_minute = 100\n'
+        pipeline += f'[alerts]\nserver = "{server.url}"\npipeline = "pycbc"\nmax_per_minute = 100\n'
         *_, last = run(folder, pipeline, factors, strains, seconds)
     stored = [(one["public"]["gpstime"] - harness.START, one["received"] - last["origin"]) for one in server.events]
     near = [[received - at for found, received in stored if abs(found - at) < 0.1] for at in times]

@@ -1,5 +1,6 @@
 # From the top of the repository: docker build -f docker/Dockerfile -t rpstream .
 # The base may be any Debian 12 or later: --build-arg BASE=localhost/debian
+# For a smaller image, name fewer extras: --build-arg EXTRAS=gracedb
 ARG BASE=debian:bookworm-slim
 
 FROM $BASE AS runtime
@@ -9,7 +10,8 @@ FROM runtime AS build
 RUN apt-get update && apt-get install -y --no-install-recommends python3-venv python3-dev gcc ca-certificates
 COPY pyproject.toml README.md LICENSE /source/
 COPY rpstream /source/rpstream
-RUN python3 -m venv /opt/rpstream && /opt/rpstream/bin/pip install --no-cache-dir /source
+ARG EXTRAS=arrakis,dask,gracedb,skymap
+RUN python3 -m venv /opt/rpstream && /opt/rpstream/bin/pip install --no-cache-dir "/source${EXTRAS:+[$EXTRAS]}"
 
 FROM runtime
 COPY --from=build /opt/rpstream /opt/rpstream

@@ -5,16 +5,30 @@ from collections.abc import Mapping
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import requests
 from urllib3.exceptions import NewConnectionError
 
+from rpstream.alerts import conventions
 from rpstream.errors import InputError
 from rpstream.io.text import one_line
 from rpstream.pipeline.settings import Alerts
 
-EARLY_WARNING_SEARCH = "EarlyWarning"
+
+class Attachment(NamedTuple):
+    """A file of an event. It is left out if the event has one of that name, unless it `supersedes` others' versions."""
+
+    name: str
+    comment: str
+    tag: str
+    supersedes: bool = False
+
+
+class Created(NamedTuple):
+    graceid: str
+    warnings: list[str]
+    is_read: bool  # The server stores a file that it cannot read, too.
 
 
 def require_client() -> None:
@@ -38,35 +52,43 @@ class GraceDb:
             if (value := getattr(self._settings, name)) not in (names := getattr(self._client, known)):
                 raise InputError(f"{self._settings.server} has no {name} {value}; it has {', '.join(map(str, names))}")
 
-    def create(self, candidate: Mapping[str, Any], coinc: Path) -> tuple[str, list[str]]:
-        """The new event's id, and the server's warnings."""
-        settings, is_early = self._settings, candidate["lead"] > 0
+    def create(self, candidate: Mapping[str, Any], coinc: Path, is_offline: bool) -> Created:
+        settings = self._settings
         reply = self._client.create_event(
             settings.group,
             settings.pipeline,
             coinc.name,
-            search=EARLY_WARNING_SEARCH if is_early else settings.search,
-            labels=["EARLY_WARNING"] * is_early + ["INJ"] * ("injection" in candidate["flags"]),
+            search=conventions.search_of(candidate, settings),
+            labels=conventions.labels_of(candidate),
+            offline=is_offline,
             filecontents=coinc.read_bytes(),
         ).json()
-        return reply["graceid"], [str(warning) for warning in reply.get("warnings") or ()]
+        warnings = [str(warning) for warning in reply.get("warnings") or ()]
+        return Created(reply["graceid"], warnings, reply.get("gpstime") is not None)
 
-    def find(self, candidate: Mapping[str, Any]) -> str | None:
-        """The id of an earlier copy. Test events are left out of a query unless their group is named."""
-        settings, second = self._settings, candidate["end_time"]
-        time, is_same = second + candidate["end_time_ns"] / 1e9, partial(math.isclose, rel_tol=1e-4)
+    def find(self, uploaded: Mapping[str, Any]) -> str | None:
+        """The id of an earlier copy. A query leaves out test and mock events unless it names their group or search."""
+        settings, second = self._settings, uploaded["end_time"]
+        time, is_same = second + uploaded["end_time_ns"] / 1e9, partial(math.isclose, rel_tol=1e-4)
         query = f"group: {settings.group} pipeline: {settings.pipeline} gpstime: {second - 1} .. {second + 2}"
+        if settings.search == conventions.MOCK_SEARCH:
+            query += f" search: {settings.search}"
         for event in self._client.events(query):
             snr = event.get("extra_attributes", {}).get("CoincInspiral", {}).get("snr") or 0
             is_then = abs(float(event["gpstime"]) - time) < 1e-5
-            if is_then and is_same(event["far"] or 0, candidate["far"]) and is_same(snr, candidate["snr"]):
+            if is_then and is_same(event["far"] or 0, uploaded["far"]) and is_same(snr, uploaded["snr"]):
                 return event["graceid"]
         return None
 
-    def attach(self, graceid: str, path: Path, name: str, comment: str, tag: str) -> None:
-        """Unless the event has a file of that name already."""
-        if name not in self._client.files(graceid).json():
-            self._client.write_log(graceid, comment, name, path.read_bytes(), tag_name=[tag])
+    def has_file(self, graceid: str, attachment: Attachment, contents: bytes) -> bool:
+        """The server lists each version of a file as NAME,NUMBER, and the last as NAME too."""
+        versions = [name for name in self._client.files(graceid).json() if name.partition(",")[0] == attachment.name]
+        if attachment.supersedes:
+            return any(self._client.files(graceid, version).read() == contents for version in versions)
+        return bool(versions)
+
+    def attach(self, graceid: str, attachment: Attachment, contents: bytes) -> None:
+        self._client.write_log(graceid, attachment.comment, attachment.name, contents, tag_name=[attachment.tag])
 
     def label(self, graceid: str, label: str) -> None:
         if label not in [one["name"] for one in self._client.labels(graceid).json()["labels"]]:

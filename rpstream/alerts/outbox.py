@@ -23,6 +23,7 @@ VERSION = 1
 CANDIDATE, COINC, P_ASTRO, SNR_PLOT = "candidate.json", "coinc.xml", "p_astro.json", "snr.png"
 SKY_MAP, SKY_PICTURE = "bayestar.multiorder.fits", "bayestar.png"
 
+_IDENTIFYING = "far", "snr", "end_time", "end_time_ns"  # GraceDB keeps these, so they tell one upload from another.
 _ID = re.compile(r"\w[\w.-]{0,100}", re.ASCII)
 
 
@@ -30,26 +31,44 @@ _ID = re.compile(r"\w[\w.-]{0,100}", re.ASCII)
 class Entry:
     folder: Path
 
-    @cached_property
+    @property
     def candidate(self) -> dict[str, Any]:
         """As `--json` prints it."""
+        return self._stored["candidate"]
+
+    @property
+    def uploaded(self) -> dict[str, Any]:
+        """The time, SNR and false-alarm rate in its coinc file."""
+        return self._stored["uploaded"]
+
+    @property
+    def age(self) -> float:
+        """Seconds since it was saved."""
+        return time.time() - (self.folder / CANDIDATE).stat().st_mtime
+
+    @cached_property
+    def _stored(self) -> dict[str, dict[str, Any]]:
         path = self.folder / CANDIDATE
         try:
             stored = json.loads(read_text(path))
             if stored["version"] != VERSION:
                 raise InputError(f"{path}: its format is version {stored['version']}, but this release reads {VERSION}")
-            for name in "far", "snr", "lead", "end_time", "end_time_ns":
-                float(stored["candidate"][name])
-            return {"flags": []} | stored["candidate"]
-        except (ValueError, TypeError, KeyError) as error:
+            candidate = {"flags": []} | stored["candidate"]
+            uploaded = stored.get("uploaded", candidate)  # 1b76cc2 uploaded a candidate as it was.
+            for name in _IDENTIFYING:
+                float(candidate[name]), float(uploaded[name])
+            float(candidate["lead"])
+            return {"candidate": candidate, "uploaded": uploaded}
+        except (ValueError, TypeError, KeyError, AttributeError) as error:
             raise InputError(f"{path}: it is damaged: {one_line(error)}") from error
+
+    def contents(self) -> set[str]:
+        """Its files and its marks, each without the suffix that makes it one. No file is opened."""
+        return {path.name.removesuffix(".mark") for path in self.folder.iterdir()}
 
     def mark(self, step: str, text: str = "") -> None:
         with atomic_path(self.folder / f"{step}.mark") as partial:
             partial.write_text(text)
-
-    def unmark(self, step: str) -> None:
-        (self.folder / f"{step}.mark").unlink(missing_ok=True)
 
     def marked(self, step: str) -> str | None:
         try:
@@ -74,17 +93,18 @@ class Outbox:
             return Entry(self.folder / identifier)
         return None
 
-    def add(self, candidate: Candidate, server: str | None) -> Entry:
-        """The folder appears whole. Only the server that it is made for is ever sent it."""
+    def add(self, candidate: Candidate, uploaded: Candidate, server: str | None) -> Entry:
+        """The folder appears whole, with the coinc file of `uploaded`. Only `server` is ever sent it."""
         if not _ID.fullmatch(candidate["id"]):
             raise ValueError("its id cannot name a folder")
         partial = self.folder / ".partial"
         shutil.rmtree(partial, ignore_errors=True)
         partial.mkdir()
-        write_coinc(partial / COINC, candidate)
+        write_coinc(partial / COINC, uploaded)
+        identifying = {name: value for name, value in uploaded.items() if name in _IDENTIFYING}
         texts = {
             P_ASTRO: to_json(candidate["p_astro"]),
-            CANDIDATE: to_json({"version": VERSION, "candidate": candidate}),
+            CANDIDATE: to_json({"version": VERSION, "candidate": candidate, "uploaded": identifying}),
         }
         for name, text in texts.items():
             with atomic_path(partial / name) as path:

@@ -2,16 +2,18 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from threading import Event
 from typing import Any, cast
 
-from rpstream.alerts import gracedb, pictures
-from rpstream.alerts.outbox import SKY_MAP, SKY_PICTURE, SNR_PLOT, Entry, Outbox
-from rpstream.alerts.uploads import Uploads
+from rpstream.alerts import conventions, gracedb, pictures
+from rpstream.alerts.outbox import P_ASTRO, SKY_MAP, SKY_PICTURE, SNR_PLOT, Entry, Outbox
+from rpstream.alerts.selection import Selection
+from rpstream.alerts.uploads import ATTACHMENTS, Uploads
 from rpstream.alerts.worker import Worker
 from rpstream.errors import InputError, RpstreamError
 from rpstream.io.text import one_line
@@ -20,6 +22,8 @@ from rpstream.pipeline.settings import Alerts
 from rpstream.stream.subscriber import Subscriber
 
 log = logging.getLogger(__name__)
+
+TOPICS = "candidate", "status"
 
 _TICK = 0.25
 
@@ -31,24 +35,31 @@ class AlertService:
         self._settings, self._subscriber = settings, subscriber
         self._outbox, self._stopping = Outbox(folder, stack), Event()
         self._makes_sky_maps = settings.sky_maps and pictures.can_make_sky_maps()
-        self._present = -math.inf  # the GPS second that the search has reached
-        self._unsaved: list[dict[str, Any]] = []
+        self._selection = Selection(settings)
+        self._unsaved: deque[dict[str, Any]] = deque()
         self._disk_alarm: str | None = None
         if settings.sky_maps and not self._makes_sky_maps:
             log.info("no sky maps are made, as the skymap extra is not installed")
+        entries = self._outbox.entries()
         if settings.server:
             gracedb.require_client()
             self._first, self._later = Uploads(settings), Uploads(settings)
-            self._first.count_earlier(self._outbox.entries())
+            self._first.count_earlier(entries)
+            if settings.pipeline not in conventions.KNOWN_PIPELINES:
+                log.warning(
+                    "GraceDB and gwcelery are known to act only on the pipelines %s, and not on %s",
+                    ", ".join(conventions.KNOWN_PIPELINES),
+                    settings.pipeline,
+                )
         log.info("keeping alerts in %s; uploading %s", folder, f"to {settings.server}" if settings.server else "none")
-        self._events, self._pictures, self._sky_maps = self._workers = [
-            Worker(name, self._stopping) for name in ("events", "pictures", "sky maps")
+        self._events, self._files, self._sky_maps = self._workers = [
+            Worker(name, self._stopping) for name in ("events", "files", "sky maps")
         ]
         stack.callback(self._stop)
-        for entry in self._outbox.entries():
+        for entry in entries:
             try:
                 self._schedule(entry)
-            except InputError as error:
+            except (InputError, OSError) as error:
                 log.error("%s; it is passed over", error)
 
     def run(self, stopping: Event, follow: bool) -> Iterator[list[str]]:
@@ -57,8 +68,8 @@ class AlertService:
         while not stopping.is_set() and (follow or not has_ended or self._unsaved or any(self._workers)):
             message = self._subscriber.receive(_TICK) or {"type": None}
             has_ended |= message["type"] == "end"
-            if message["type"] == "status" and isinstance(message.get("stop_ns"), int):
-                self._present = message["stop_ns"] / 1e9
+            if message["type"] in ("status", "end"):
+                self._selection.hear(message)
             elif message["type"] == "candidate":
                 self._unsaved.append(message)
             elif message["type"] == "missed" and message["topic"] == "candidate":
@@ -72,69 +83,96 @@ class AlertService:
             yield (known := alarms)
 
     def _alarms(self) -> list[str]:
-        error = self._events.error or self._pictures.error
-        is_capped = len(self._events) and self._first.is_capped
-        alarms = [
-            error and f"alerts are waiting for {self._settings.server}: {gracedb.explain(error)}",
-            is_capped and f"alerts are waiting: the cap is {self._settings.max_per_minute} a minute",
-            self._disk_alarm,
-        ]
-        return [str(alarm) for alarm in alarms if alarm]
+        alarms = [self._disk_alarm]
+        if self._settings.server:
+            if error := self._events.error or self._files.error:
+                alarms.append(f"alerts are waiting for {self._settings.server}: {gracedb.explain(error)}")
+            if len(self._events) and self._first.is_capped:
+                alarms.append(f"alerts are waiting: the cap is {self._settings.max_per_minute} a minute")
+            alarms.append(self._first.alarm)
+        elif error := self._files.error:
+            alarms.append(f"alerts are waiting: they cannot be saved: {one_line(error)}")
+        return [alarm for alarm in alarms if alarm]
 
     def _save(self) -> None:
-        while self._unsaved:
+        while self._unsaved and self._selection.can_decide(self._unsaved[0]):
             candidate = self._unsaved[0]
             try:
-                if not self._outbox.find(candidate["id"]) and self._is_wanted(candidate):
-                    self._schedule(self._outbox.add(cast(Candidate, candidate), self._settings.server))
+                self._save_candidate(cast(Candidate, candidate))
             except (OSError, InputError) as error:
                 self._disk_alarm = f"alerts are waiting: they cannot be saved: {one_line(error)}"
                 return
             except (KeyError, TypeError, ValueError, AttributeError, RuntimeError, ArithmeticError) as error:
                 log.error("candidate %.60r gets no alert: a field is missing or bad: %s", candidate.get("id"), error)
             self._disk_alarm = None
-            self._unsaved.pop(0)
+            self._unsaved.popleft()
 
-    def _is_wanted(self, candidate: dict[str, Any]) -> bool:
-        earlier = self._outbox.find(candidate.get("replaces"))
-        if candidate["far"] > self._settings.max_far and not (earlier and candidate["snr"] > earlier.candidate["snr"]):
-            return False
-        if candidate.get("caught_up") and candidate["end_time"] < self._present - self._settings.max_age:
-            log.warning("%.60r gets no alert: it is over %g s old", candidate["id"], self._settings.max_age)
-            return False
-        return True
+    def _save_candidate(self, candidate: Candidate) -> None:
+        if self._outbox.find(candidate["id"]):
+            return
+        if self._selection.wants(candidate, self._outbox.find(candidate.get("replaces"))):
+            uploaded = conventions.as_uploaded(candidate, self._settings)
+            self._schedule(self._outbox.add(candidate, uploaded, self._settings.server))
+            if omitted := sorted(candidate["detectors"].keys() - uploaded["detectors"].keys()):
+                log.info("%s is uploaded without %s", candidate["id"], ", ".join(omitted))
 
     def _schedule(self, entry: Entry) -> None:
-        far, server = entry.candidate["far"], entry.marked("server")
-        is_sent = server is not None and server == self._settings.server
-        if server and not is_sent and entry.marked("graceid") is None:
+        """Only what is left to do. A finished entry is not opened, so that a large outbox costs little."""
+        contents, server = entry.contents(), entry.marked("server")
+        if server and server != self._settings.server and not contents & {"graceid", "refused"}:
             log.warning("%s is not uploaded: it was meant for %s", entry.folder.name, server)
-        if is_sent:
-            self._events.add(far, partial(self._first.event, entry))
-        self._pictures.add(far, partial(self._plot, entry, is_sent))
-        if self._makes_sky_maps and entry.marked("no-sky-map") is None:
-            self._sky_maps.add(far, partial(self._localize, entry, is_sent))
+        if self._is_to_be_sent(entry) and f"sent-{P_ASTRO}" not in contents:
+            self._add(self._events, entry, self._first.event)
+        if not contents & {SNR_PLOT, "no-snr-plot"}:
+            self._add(self._files, entry, self._plot)
+        if self._makes_sky_maps and not contents & {SKY_PICTURE, "no-sky-map"}:
+            self._add(self._sky_maps, entry, self._localize)
+        self._attach(entry, *(name for name in ATTACHMENTS if name in contents and f"sent-{name}" not in contents))
 
-    def _plot(self, entry: Entry, is_sent: bool) -> bool:
-        if is_sent and entry.marked("tried") is None:  # Drawing would hold up the other thread.
+    def _is_to_be_sent(self, entry: Entry) -> bool:
+        server = self._settings.server
+        return bool(server) and entry.marked("server") == server and entry.marked("refused") is None
+
+    def _attach(self, entry: Entry, *names: str) -> None:
+        if names and self._is_to_be_sent(entry):
+            for name in names:
+                self._add(self._files, entry, partial(self._later.attachment, name=name))
+
+    def _add(self, worker: Worker, entry: Entry, step: Callable[[Entry], bool]) -> None:
+        """The rarest go first. A backlog goes last, and is not read until then."""
+
+        def attempt() -> bool:
+            try:
+                _ = entry.candidate
+            except InputError as error:
+                log.error("%s; it is passed over", error)
+                return True
+            return step(entry)
+
+        is_news = entry.age <= conventions.shelf_life(self._settings)
+        worker.add(entry.candidate["far"] if is_news else math.inf, attempt)
+
+    def _plot(self, entry: Entry) -> bool:
+        if self._is_to_be_sent(entry) and entry.marked("tried") is None:  # Drawing would hold up the other thread.
             return False
         try:
             pictures.make_snr_plot(entry)
         except ValueError as error:
             log.error("%s has no SNR plot: %s", entry.folder.name, one_line(error))
-            return True
-        return not is_sent or self._later.picture(entry, SNR_PLOT)
+            entry.mark("no-snr-plot", one_line(error))
+        else:
+            self._attach(entry, SNR_PLOT)
+        return True
 
-    def _localize(self, entry: Entry, is_sent: bool) -> bool:
+    def _localize(self, entry: Entry) -> bool:
         try:
             if not pictures.make_sky_map(entry, self._stopping):
                 return False
         except RpstreamError as error:
             log.error("%s has no sky map: %s", entry.folder.name, error)
             entry.mark("no-sky-map", str(error))
-            return True
-        for name in (SKY_MAP, SKY_PICTURE) if is_sent else ():
-            self._pictures.add(entry.candidate["far"], partial(self._later.picture, entry, name))
+        else:
+            self._attach(entry, SKY_MAP, SKY_PICTURE)
         return True
 
     def _stop(self) -> None:

@@ -16,8 +16,10 @@ from rpstream.cli.run import stop_on_signals
 @click.option("--group", metavar="NAME", help="[default: Test]")
 @click.option("--search", metavar="NAME", help="Of all but early warnings.  [default: AllSky]")
 @click.option("--max-far", type=float, metavar="HZ", help="Highest false-alarm rate.  [default: one an hour]")
+@click.option("--trials-factor", type=float, metavar="N", help="Multiplies each false-alarm rate.  [default: 1]")
+@click.option("--omit-ifos", metavar="IFO,...", help="Detectors to leave out of uploads.  [default: K1]")
 @click.option("--max-per-minute", type=int, metavar="N", help="More uploads wait their turn.  [default: 10]")
-@click.option("--max-age", type=float, metavar="S", help="Of a candidate from before the start.  [default: 3600]")
+@click.option("--max-age", type=float, metavar="S", help="An older candidate is not news.  [default: 3600]")
 @click.option("--timeout", type=float, metavar="S", help="Of each request.  [default: 20]")
 @click.option("--sky-maps/--no-sky-maps", default=None, help="[default: if ligo.skymap is installed]")
 @click.option(
@@ -48,13 +50,13 @@ def command(
     flags = {f"alerts.{name}": (names[name], value) for name, value in values.items()}
     settings = load_pipeline(None, flags).alerts
 
-    from rpstream.alerts.service import AlertService
+    from rpstream.alerts.service import TOPICS, AlertService
     from rpstream.pipeline.network.alert_process import reported
     from rpstream.pipeline.settings import Alerts
 
     with ExitStack() as stack:
         subscriber = stack.enter_context(
-            Subscriber(endpoint, ["candidate", "status"], follow=follow, keys=keys, allow_insecure=bool(allow_insecure))
+            Subscriber(endpoint, TOPICS, follow=follow, keys=keys, allow_insecure=bool(allow_insecure))
         )
         alarms = AlertService(settings or Alerts(), subscriber, output, stack).run(stopping, follow)
         for _ in reported(alarms, stopping) if report_alarms else alarms:

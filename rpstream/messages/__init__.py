@@ -204,6 +204,7 @@ class Candidate(Timed, Template):
     f_final: float
     flags: list[str]
     detectors: dict[str, Sighting]
+    origin: NotRequired[Literal["replay", "injection"]]
 
 
 class Estimate(TypedDict):

@@ -193,6 +193,8 @@ class Alerts(Table):
     group: str = "Test"
     search: str = "AllSky"
     max_far: float = Field(default=1 / 3600, gt=0, le=1)
+    trials_factor: float = Field(default=1, ge=1, le=1e6)
+    omit_ifos: str = Field(default="K1", pattern=r"^([A-Z][0-9](,[A-Z][0-9])*)?$")
     max_per_minute: int = Field(default=10, ge=1, le=10_000)
     max_age: float = Field(default=3600, ge=0)
     timeout: float = Field(default=20, gt=0, le=3600)

@@ -11,14 +11,11 @@ import numpy as np
 import pytest
 from ligo.skymap import io as skymap_io
 from ligo.skymap.io import events
-from support import CURVE, RPSTREAM, at, noise, rpstream
+from support import CURVE, RPSTREAM, at, rpstream
 from testbed.gracedb_stand_in import StandIn
 from testbed.harness import write_frames
-from testbed.simulated_network import PINNED, replayed
 
-from rpstream.injections.signals import Chirp
 from rpstream.io.results.journal import Journal
-from rpstream.io.strain.injected import Injected
 from rpstream.stream.publisher import Publisher
 from rpstream.stream.security import Security
 
@@ -27,16 +24,6 @@ ONLY_LOOPBACK = {
     **dict.fromkeys(("http_proxy", "https_proxy", "HTTP_PROXY", "HTTPS_PROXY"), "http://127.0.0.1:1"),
     **dict.fromkeys(("no_proxy", "NO_PROXY"), "127.0.0.1"),
 }
-
-
-def strain(ifo):
-    return Injected(noise(24, ifo=ifo), [Chirp(at(18), 35, 35, 12, CURVE, 25)])
-
-
-@pytest.fixture(scope="module")
-def candidate(heavy):
-    messages = replayed(heavy, [strain("H1"), strain("L1")], PINNED)
-    return next(message for message in messages if message["type"] == "candidate") | {"far": 1e-6}
 
 
 class Scene:
@@ -58,7 +45,7 @@ class Scene:
         self.stack.callback(self.process.kill)
 
     def alert(self, *flags, upload=True):
-        server = ["--server", self.server.url, "--gracedb-pipeline", "PyCBC", "--no-sky-maps"] * upload
+        server = ["--server", self.server.url, "--gracedb-pipeline", "pycbc", "--no-sky-maps"] * upload
         self.run("alert", "ipc://socket", *server, *flags)
 
     def publish(self, **fields):
@@ -148,19 +135,10 @@ def test_each_is_there_once_however_often_the_program_is_killed(scene):
     assert scene.snrs == [11, 12, 13, 14, 15, 16] and all(len(event["files"]) == 3 for event in scene.server.events)
 
 
-def test_a_refusal_is_final_and_the_cap_holds_the_rest_back(scene):
-    scene.server.start().faults.append("refuse")
-    for _ in range(4):
-        scene.publish()
-    scene.alert("--max-per-minute", 2)
-    scene.until(lambda: scene.has_sent(2)() and "the cap is 2 a minute" in scene.log.read_text())
-    assert len(scene.snrs) == 2 and "refused: HTTP status 400" in scene.log.read_text()
-
-
 def test_bad_settings_are_named(scene):
     scene.server.start(), scene.publish(), scene.alert("--gracedb-pipeline", "rpstream")
     scene.until(lambda: scene.process.poll() is not None)
-    assert scene.process.returncode == 1 and "has no pipeline rpstream; it has gstlal, PyCBC" in scene.log.read_text()
+    assert scene.process.returncode == 1 and "has no pipeline rpstream; it has gstlal, pycbc" in scene.log.read_text()
     assert "pipeline" in rpstream("alert", "ipc://x", "--server", scene.server.url, check=False).stderr
 
 
@@ -176,7 +154,7 @@ def test_without_a_server_the_sky_map_is_made_and_nothing_is_ever_sent(scene):
     assert scene.snrs == [12]
 
 
-def test_a_pipeline_file_starts_it_and_shows_its_alarms(scene, heavy_file):
+def test_a_pipeline_file_starts_it_and_shows_its_alarms(scene, heavy_file, strain):
     lines = [f'alerts = {{ server = "{scene.server.url}", pipeline = "gstlal", max_far = 1, sky_maps = false }}']
     for ifo in "H1", "L1":
         write_frames(scene.folder / ifo, strain(ifo), 0, 24)

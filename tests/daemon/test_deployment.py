@@ -10,6 +10,7 @@ import socket
 import subprocess
 import sys
 import time
+import tomllib
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -72,6 +73,11 @@ def test_the_image_is_not_root_and_copies_files_that_exist():
     assert all((ROOT / name).exists() for name in copied)
 
 
+def test_the_image_has_every_extra_that_a_user_can_need():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    assert set(re.search(r"^ARG EXTRAS=(.*)", DOCKERFILE, re.MULTILINE)[1].split(",")) == extras.keys() - {"dev"}
+
+
 def test_the_cluster_profile_starts_every_remote_lane():
     remote = load_pipeline(
         ROOT / "docker" / Path(parse(*SERVICES["head"]["command"])["pipeline"]).name, {}
@@ -96,6 +102,7 @@ def test_the_systemd_unit_holds_a_valid_command():
     unit.read(ROOT / "docker" / "rpstream@.service")
     assert parse(*shlex.split(unit["Service"]["ExecStart"])[1:])["pipeline"] == Path("/etc/rpstream/%i.toml")
     assert unit["Service"]["User"] != "root"
+    assert unit["Service"]["Environment"] == f"HOME=/var/lib/{unit['Service']['StateDirectory']}"
 
 
 @pytest.mark.skipif(not shutil.which("promtool"), reason="promtool is not installed")

@@ -166,7 +166,7 @@ def test_an_outbox_is_finished_and_nothing_in_it_is_sent_twice(tmp_path):
     with closing(StandIn().start()) as server:
         for entry in finished, waiting:
             (entry / "server.mark").write_text(server.url)
-        flags = "--server", server.url, "--gracedb-pipeline", "PyCBC", "--no-sky-maps", "-o", outbox
+        flags = "--server", server.url, "--gracedb-pipeline", "pycbc", "--no-sky-maps", "-o", outbox
         with subprocess.Popen([*RPSTREAM, "alert", f"ipc://{tmp_path}/socket", *flags]) as process:
             deadline = time.monotonic() + PATIENCE
             while not (waiting / "sent-snr.png.mark").exists() and time.monotonic() < deadline:
@@ -176,6 +176,7 @@ def test_an_outbox_is_finished_and_nothing_in_it_is_sent_twice(tmp_path):
     (event,) = server.events
     candidate = json.loads((waiting / "candidate.json").read_text())["candidate"]
     assert event["public"]["gpstime"] == pytest.approx(START + event_time(candidate), abs=1e-5)
+    assert event["public"]["offline"]  # It has waited too long to be news.
     assert [name for name, _ in event["files"]] == ["coinc.xml", "pycbc.p_astro.json", "snr.png"]
     rpstream("report", HERE / "1b76cc2" / "triggers.h5", "--alerts", outbox, "-o", tmp_path / "report.html")
 

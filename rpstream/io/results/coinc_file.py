@@ -17,6 +17,8 @@ from rpstream.kernels.reconstruction import CHISQ_DOF
 from rpstream.messages import Amplitudes, Candidate, Sighting, SnrSeries
 from rpstream.times import NS_PER_SECOND
 
+_LONGEST_CHANNEL = 100  # Characters, in GraceDB's table.
+
 
 def write_coinc(path: Path, candidate: Candidate) -> None:
     document = ligolw.Document()
@@ -38,7 +40,7 @@ def write_coinc(path: Path, candidate: Candidate) -> None:
     }
     singles = [
         {"process_id": 0, "event_id": number, "ifo": ifo, "search": "rpstream", **template, **_measured(detector)}
-        | {"channel": (detector["channel"] or "").rpartition(":")[2] or None}
+        | {"channel": _channel_name(detector["channel"])}
         for number, (ifo, detector) in enumerate(detectors.items())
     ]
     _add_table(root, lsctables.SnglInspiralTable, singles)
@@ -71,6 +73,12 @@ def write_coinc(path: Path, candidate: Candidate) -> None:
 
 def _fields(message: Mapping[str, object], *names: str) -> dict[str, object]:
     return {name: message[name] for name in names}
+
+
+def _channel_name(channel: str | None) -> str | None:
+    """Without its detector. XML has no way to hold a control character, so `?` stands for what cannot be printed."""
+    name = (channel or "").rpartition(":")[2][:_LONGEST_CHANNEL]
+    return "".join(character if character.isprintable() else "?" for character in name) or None
 
 
 def _measured(detector: Sighting) -> dict[str, Any]:
