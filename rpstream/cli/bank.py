@@ -79,8 +79,23 @@ def command(
     if check and output:
         _check(check, preset, limits, read_psd(psd), minimal_match, sources, seed, workers, scheduler, output)
     else:
-        space = replace(PRESETS[preset], **limits) if preset else Space(**limits)
+        space = _overridden(PRESETS[preset], limits) if preset else Space(**limits)
         _place(space, read_psd(psd), minimal_match, seed, workers, scheduler, None if estimate else output)
+
+
+def _overridden(usual: Space, limits: dict[str, Any]) -> Space:
+    """`--spin` holds for neutron stars too, unless it is above their usual limit and there are black holes."""
+    from rpstream.bank.templates import HEAVIEST_NEUTRON_STAR
+
+    space = replace(usual, **limits)
+    if "spin" not in limits or "ns_spin" in limits or space.ns_spin is None:
+        return space
+    masses = *space.mass1, *space.mass2
+    if space.spin <= space.ns_spin or max(masses) <= HEAVIEST_NEUTRON_STAR:
+        return replace(space, ns_spin=None)
+    if min(masses) <= HEAVIEST_NEUTRON_STAR:
+        log.warning("--spin is for the black holes; neutron stars' spins stay within %g, or --ns-spin", space.ns_spin)
+    return space
 
 
 def _place(
@@ -182,7 +197,7 @@ def _check(
 
     f_low = limits.get("f_low") or (PRESETS[preset].f_low if preset else float(read_bank(path).f_lower.min()))
     bank = load_bank(path, f_low, None)
-    space = replace(PRESETS[preset] if preset else space_of(bank), **limits)
+    space = _overridden(PRESETS[preset] if preset else space_of(bank), limits)
     psd.require_band(space.f_low, F_HIGH)
     sources = random_sources(space, count, seed)
     processes = processes or (available_cores() if len(bank) + 100 * count > 4 * _WORTH_PROCESSES else 1)

@@ -9,6 +9,7 @@ from importlib import import_module
 import click
 
 from rpstream import logs
+from rpstream.cli.repeats import overridden
 from rpstream.errors import RpstreamError
 
 COMMANDS = (
@@ -30,6 +31,8 @@ COMMANDS = (
     "rewind",
 )
 
+_WARNINGS = "rpstream.warnings"  # They wait in the context until the log is set up.
+
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
@@ -38,6 +41,14 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         return import_module(f"rpstream.cli.{cmd_name}").command if cmd_name in COMMANDS else None
 
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command and not ctx.resilient_parsing:
+            ctx.meta[_WARNINGS] = list(overridden(command, ctx, rest))
+        return name, command, rest
+
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="rpstream")
@@ -45,6 +56,8 @@ class _Commands(click.Group):
 def rpstream(debug: bool) -> None:
     """Find merging neutron stars and black holes in detector strain as it arrives."""
     logs.configure(logs.Style(logging.DEBUG if debug else logging.INFO))
+    for warning in click.get_current_context().meta.get(_WARNINGS, ()):
+        logging.getLogger("rpstream").warning("%s", warning)
 
 
 def main() -> None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from rpstream.cli import options, strain
+from rpstream.cli.repeats import Once
 from rpstream.errors import RpstreamError
 
 if TYPE_CHECKING:
@@ -21,7 +22,9 @@ log = logging.getLogger(__name__)
 
 @click.command("replay")
 @strain.choice
-@click.option("--bank", type=options.PATH, metavar="BANK", help="Factorize this first, in place of --factors.")
+@click.option(
+    "--bank", cls=Once, type=options.PATH, metavar="BANK", help="Factorize this first, in place of --factors."
+)
 @options.f_low
 @options.approximant
 @options.search

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Self
 import click
 
 from rpstream.cli import options
+from rpstream.cli.repeats import Once
 from rpstream.errors import InputError
 from rpstream.times import NS_PER_SECOND
 
@@ -15,17 +16,23 @@ if TYPE_CHECKING:
     from rpstream.bank.templates import Bank
     from rpstream.injections.signals import Chirp, Merger
     from rpstream.io.strain.archive import Archive
+    from rpstream.noise.psd import Psd
 
 SIMULATION_START = 1_400_000_000
 
 choice = options.together(
     click.argument("strain", nargs=-1),
-    click.option("--channel", metavar="NAME", help="Strain channel or detector, where the files hold several."),
+    click.option(
+        "--channel", cls=Once, metavar="NAME", help="Strain channel or detector, where the files hold several."
+    ),
     click.option("--any-state", is_flag=True, help="Use frames even where their state vector says not observing."),
     click.option("--start", metavar="TIME", help="Begin here: GPS seconds, or UTC such as 2015-09-14T09:50:40."),
     click.option("--end", metavar="TIME", help="Stop here."),
     click.option(
-        "--fetch", metavar="EVENT_OR_time", help="Download open data: around an event, or from --start to --end."
+        "--fetch",
+        cls=Once,
+        metavar="EVENT_OR_time",
+        help="Download open data: around an event, or from --start to --end.",
     ),
     click.option(
         "--simulate", type=options.Number(1, 1e8), metavar="SECONDS", help="Gaussian noise in place of files."
@@ -40,7 +47,9 @@ choice = options.together(
         help="Add a merger T seconds into the data, at this SNR for the --noise curve. Repeatable. "
         "Any columns of a bank may follow, such as ,spin1x=0.7,inclination=1.2.",
     ),
-    click.option("--injections", type=options.PATH, metavar="FILE", help="Add these: sim_inspiral XML or PyCBC HDF."),
+    click.option(
+        "--injections", cls=Once, type=options.PATH, metavar="FILE", help="Add these: sim_inspiral XML or PyCBC HDF."
+    ),
 )
 
 
@@ -95,20 +104,32 @@ class ChosenStrain:
         return cls(archives, _samples(first), _samples(last), noise, inject, injections)
 
     def signals(self, f_low: float) -> list["Chirp | Merger"]:
-        from rpstream.io.injection_file import read_injections
-
-        listed = read_injections(self.injections, f_low) if self.injections else []
-        return [*(self._chirp(text, f_low) for text in self.inject), *listed]
+        """Those of `--inject` have their SNR for the first detector's noise curve."""
+        return [*self._chirps(f_low, self.archives[0].ifo), *self._listed(f_low)]
 
     def with_injections(self, f_low: float) -> list["Archive"]:
         from rpstream.io.strain.injected import Injected
 
-        signals = self.signals(f_low)
-        return [Injected(archive, signals) if signals else archive for archive in self.archives]
+        if not (self.inject or self.injections):
+            return list(self.archives)
+        listed = self._listed(f_low)
+        return [Injected(archive, [*self._chirps(f_low, archive.ifo), *listed]) for archive in self.archives]
 
-    def _chirp(self, text: str, f_low: float) -> "Chirp":
-        from rpstream.injections.signals import Chirp
+    def _listed(self, f_low: float) -> list["Merger"]:
+        from rpstream.io.injection_file import read_injections
+
+        return read_injections(self.injections, f_low) if self.injections else []
+
+    def _chirps(self, f_low: float, ifo: str) -> list["Chirp"]:
         from rpstream.io.spectra import read_psd
+
+        if not self.inject:
+            return []
+        psd = read_psd(self.noise, ifo, or_only=True)
+        return [self._chirp(text, f_low, psd) for text in self.inject]
+
+    def _chirp(self, text: str, f_low: float, psd: "Psd") -> "Chirp":
+        from rpstream.injections.signals import Chirp
 
         try:
             offset, mass1, mass2, snr = map(float, text.split(",")[:4])
@@ -118,7 +139,7 @@ class ChosenStrain:
             raise InputError(f"--inject {text}: the time, a mass or the SNR is out of range")
         origin_ns = min(one.segments[0][0] * NS_PER_SECOND // one.sample_rate for one in self.archives)
         source = _source(text, mass1, mass2)
-        spins, psd = (float(source.spin1z[0]), float(source.spin2z[0])), read_psd(self.noise)
+        spins = float(source.spin1z[0]), float(source.spin2z[0])
         model, extras = str(source.approximant[0]), {name: float(one[0]) for name, one in source.extras.items()}
         return Chirp(origin_ns + round(offset * 1e9), mass1, mass2, snr, psd, f_low, *spins, 0.0, model, extras)
 

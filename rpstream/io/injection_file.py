@@ -12,11 +12,14 @@ import numpy as np
 from rpstream.bank.templates import EXTRA_COLUMNS
 from rpstream.errors import InputError
 from rpstream.injections.signals import SPINS, Merger
-from rpstream.io.hdf import as_text, open_hdf
+from rpstream.io.hdf import as_text, open_hdf, read_dataset
 from rpstream.io.kinds import Kind, kind_of
 from rpstream.io.ligolw import load_document
 from rpstream.times import NS_PER_SECOND
 
+MAX_INJECTIONS = 2_000_000
+
+_MOST_COLUMN_BYTES = 2**27
 _ALIASES = {"ra": "longitude", "dec": "latitude", "approximant": "waveform", "tc": "geocent_end_time"}
 _RANGES = {
     "tc": (0, 2**31 - 10),
@@ -55,6 +58,7 @@ def _xml_rows(path: Path) -> Iterator[dict[str, Any]]:
     if not (wanted := [table for table in tables if table.Name == "sim_inspiral"]):
         present = ", ".join(table.Name for table in tables) or "none"
         raise InputError(f"{path}: there is no sim_inspiral table (this file has: {present})")
+    _require_row_limit(path, sum(map(len, wanted)))
     return ({name: getattr(row, name, None) for name in _XML_COLUMNS} for table in wanted for row in table)
 
 
@@ -65,13 +69,25 @@ def _hdf_rows(path: Path) -> Iterator[dict[str, Any]]:
             raise InputError(f"{path}: injtype: only cbc injections can be made, not {kind}")
         static = map(as_text, np.ravel(file.attrs.get("static_args", [])))
         shared = {name: file.attrs[name] for name in (*_HDF_ATTRIBUTES, *static) if name in file.attrs}
-        columns = {as_text(name): np.atleast_1d(one[()]) for name, one in file.items() if isinstance(one, h5py.Dataset)}
+        datasets = {as_text(name): one for name, one in file.items() if isinstance(one, h5py.Dataset)}
+        count = max((one.size or 0 for name, one in datasets.items() if name in _HDF_ATTRIBUTES), default=1)
+        _require_row_limit(path, count)
+        columns = {
+            name: np.atleast_1d(read_dataset(path, one, _MOST_COLUMN_BYTES))
+            for name, one in datasets.items()
+            if name in _HDF_ATTRIBUTES or (one.shape or (1,))[0] <= count
+        }
     lengths = {name: len(column) for name, column in columns.items() if name in _HDF_ATTRIBUTES}
     if len(set(lengths.values())) > 1:
         raise InputError(f"{path}: its columns differ in length: {lengths}")
     count = max(lengths.values(), default=1)
     columns = {name: column for name, column in columns.items() if len(column) == count}
     return (shared | {name: column[row] for name, column in columns.items()} for row in range(count))
+
+
+def _require_row_limit(path: Path, rows: int) -> None:
+    if rows > MAX_INJECTIONS:
+        raise InputError(f"{path}: it has {rows:,} injections, over the limit of {MAX_INJECTIONS:,}")
 
 
 def _merger(row: dict[str, Any], f_low: float, origin: str) -> Merger:

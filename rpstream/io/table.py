@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rpstream.errors import InputError
+from rpstream.io.text import MAX_LINE_CHARACTERS
 
 COMMENT_MARKS = ("#", "%")
 
-_BLANK = re.compile(r"""[\s,;|"']*""")
+_FILLED = re.compile(r"""[^\s,;|"'][^\n]*""")  # from a line's first character that is no separator
 _SEPARATORS = ";|\t,"
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|[A-Z/0]+[!?]|#+[,;\t])")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -36,9 +37,21 @@ class Line(NamedTuple):
 
 def filled_lines(text: str) -> Iterator[Line]:
     """The lines that hold more than separators, numbered from 1."""
-    for number, line in enumerate(text.split("\n"), start=1):
-        if not _BLANK.fullmatch(line):
-            yield Line(number, line)
+    number, counted = 1, 0
+    for match in _FILLED.finditer(text):
+        start = text.rfind("\n", 0, match.start()) + 1
+        number, counted = number + text.count("\n", counted, start), match.end()
+        yield Line(number, text[start : match.end()])
+
+
+def table_lines(path: Path, text: str, most: int) -> list[Line]:
+    """The filled lines of a file's text, which may have `most` lines, none of them too long."""
+    if text.count("\n") > most:
+        raise InputError(f"{path}: it is over the limit of {most:,} lines")
+    lines = list(filled_lines(text))
+    if long := next((line for line in lines if len(line.text) > MAX_LINE_CHARACTERS), None):
+        raise InputError(f"{path}: line {long.number} is over the limit of {MAX_LINE_CHARACTERS:,} characters")
+    return lines
 
 
 def split_cells(line: str, separators: str = _SEPARATORS) -> list[str]:

@@ -16,9 +16,17 @@ from rpstream.errors import InputError
 MAX_TEXT_CHARACTERS = 2**30
 """After decompression. A LIGO_LW bank of two million templates has about 600 million."""
 
+MAX_EXPANSION = 200
+"""Characters for each byte of a gzip file that is read whole. Real banks and spectra have under 10."""
+
+MAX_LINE_CHARACTERS = 2**16
+"""Of a table's row. XML and JSON may have all their text on one line."""
+
 _GZIP_MAGIC = b"\x1f\x8b"
 _SNIFFED_BYTES = 2**16
 _CHUNK_CHARACTERS = 2**22
+_ALWAYS_EXPANDED = 2**22  # characters, however small the file
+_BYTES_A_CHARACTER = {"utf-16": 2, "utf-32": 4}
 _CONTROL_BYTE = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -30,14 +38,26 @@ _MARKS = {
 log = logging.getLogger(__name__)
 
 
-def read_text(path: Path) -> str:
-    """Return the whole text, with "\\n" for every line ending. An empty file gives ""."""
-    chunks = []
+def read_text(path: Path, limit: int | None = None) -> str:
+    """Return the whole text, with "\\n" for every line ending. An empty file gives "".
+
+    `limit` is the most characters that this kind of file may have.
+    """
+    chunks, length, limit = [], 0, limit or MAX_TEXT_CHARACTERS
+    too_long = InputError(f"{path}: the text is over the limit of {limit:,} characters")
     with open_text(path) as text:
-        while chunk := text.read(_CHUNK_CHARACTERS):
+        size = Path(path).stat().st_size
+        if size > limit * _BYTES_A_CHARACTER.get(text.encoding[:6], 1):
+            raise too_long
+        while chunk := text.read(min(_CHUNK_CHARACTERS, limit + 1)):
             chunks.append(chunk)
-            if sum(map(len, chunks)) > MAX_TEXT_CHARACTERS:
-                raise InputError(f"{path}: the text is over the limit of {MAX_TEXT_CHARACTERS:,} characters")
+            length += len(chunk)
+            if length > limit:
+                raise too_long
+            if size and length > max(_ALWAYS_EXPANDED, MAX_EXPANSION * size):  # A pipe has no size.
+                raise InputError(
+                    f"{path}: it unpacks to over {MAX_EXPANSION} times its size; if it is sound, gunzip it"
+                )
     # DOS programs end a file with Ctrl-Z.
     return "".join(chunks).removesuffix("\x1a")
 

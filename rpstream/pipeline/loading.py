@@ -16,6 +16,8 @@ from rpstream.pipeline.settings import Alerts, Coincidence, Member, Pipeline, Se
 
 LONGEST_FILE = 2**20
 
+_MOST_DOTS = 256  # in a line. The time to parse a dotted key grows with the square of its parts.
+
 
 _Model = TypeVar("_Model", bound=Table)
 Flags = Mapping[str, tuple[str, Any]]
@@ -85,17 +87,18 @@ def known_keys(model: type[Table] = Settings, prefix: str = "") -> Iterator[str]
 
 
 def read_tables(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+    text = read_text(path, LONGEST_FILE)
     if not text.strip():
         raise InputError(f"{path}: the pipeline file is empty")
-    if len(text) > LONGEST_FILE:
-        raise InputError(f"{path}: not a pipeline file: it is over {LONGEST_FILE} characters long")
+    too_deep = InputError(f"{path}: not a pipeline file: it is nested too deeply")
+    if any(line.count(".") > _MOST_DOTS for line in text.split("\n")):
+        raise too_deep
     try:
         return tomllib.loads(text)
     except ValueError as error:
         raise InputError(f"{path}: not valid TOML: {error}") from error
     except RecursionError:
-        raise InputError(f"{path}: not a pipeline file: it is nested too deeply") from None
+        raise too_deep from None
 
 
 def explain(key: str, error: ErrorDetails) -> str:

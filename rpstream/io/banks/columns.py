@@ -25,7 +25,9 @@ _COLUMN_BY_SPELLING = {
     "flow": "f_lower",
     "ecc": "eccentricity",
 }
-_SPIN_LIKE = re.compile(r"spin|chi_?(eff|p)|a_?[12]$", re.IGNORECASE)
+# Along the orbital angular momentum, as LAL's phenomenological models name them. They yield to the usual names.
+_SPIN_ALONG_L = re.compile(r"(?:chi|spin|s)([12])l")
+_SPIN_LIKE = re.compile(r".*spin|chi(?!sq|rp)|χ|[as][12]|s[xyz][12]?$|[as]$|tilt")
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +37,11 @@ def standard_name(name: str) -> str | None:
     >>> standard_name("Mass_1"), standard_name("chi2"), standard_name("tau0")
     ('mass1', 'spin2z', None)
     """
-    return _COLUMN_BY_SPELLING.get(re.sub(r"[\W_]", "", name.lower()))
+    return _COLUMN_BY_SPELLING.get(_spelling(name))
+
+
+def _spelling(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.lower())
 
 
 def locate_columns(path: Path, names: Sequence[str]) -> dict[str, int]:
@@ -47,13 +53,17 @@ def locate_columns(path: Path, names: Sequence[str]) -> dict[str, int]:
             raise InputError(f"{path}: columns {names[positions[column]]} and {name} both give {column}")
         if column:
             positions[column] = position
+    for position, name in enumerate(names):
+        if along := _SPIN_ALONG_L.fullmatch(_spelling(name)):
+            positions.setdefault(f"spin{along[1]}z", position)
     for mass in MASSES:
         if mass not in positions:
             present = ", ".join(names)[:200] or "none"
             raise InputError(f"{path}: not a template bank: no {mass} column (it has: {present})")
-    unread = [name for name in names if _SPIN_LIKE.match(name) and not standard_name(name)]
+    others = (name for position, name in enumerate(names) if position not in positions.values())
+    unread = [name for name in others if _SPIN_LIKE.match(_spelling(name))]
     if unread and not all(spin in positions for spin in ALIGNED_SPINS):
-        log.warning("%s: ignoring %s; aligned spins are named spin1z and spin2z", path, ", ".join(unread))
+        log.warning("%s: ignoring %.200s; aligned spins are named spin1z and spin2z", path, ", ".join(unread))
     return positions
 
 

@@ -12,10 +12,12 @@ from rpstream.bank.templates import Bank
 from rpstream.errors import InputError
 from rpstream.io.atomic import atomic_path
 from rpstream.io.banks.columns import TEXT_COLUMNS, UNSUPPORTED_COLUMNS, checked_bank, locate_columns, require_row_limit
-from rpstream.io.hdf import as_text, open_hdf
+from rpstream.io.hdf import as_text, open_hdf, read_dataset
 
 FORMAT_VERSION = 2
 VERSION_ATTRIBUTE = "rpstream_bank_version"
+
+_MOST_COLUMN_BYTES = 2**30
 
 
 def read_hdf_bank(path: Path) -> Bank:
@@ -61,7 +63,7 @@ def _read_column(path: Path, column: str, dataset: h5py.HLObject) -> NDArray:
     if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or dataset.ndim > 1:
         raise InputError(f"{path}: {column} is not a one-dimensional dataset")
     require_row_limit(path, dataset.size)
-    values = np.atleast_1d(dataset[()])
+    values = np.atleast_1d(read_dataset(path, dataset, _MOST_COLUMN_BYTES))
     if column in TEXT_COLUMNS:
         return np.array([as_text(name) for name in values], dtype=str)
     if values.dtype.kind not in "fiu":

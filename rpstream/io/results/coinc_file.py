@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import lal
-import lal.series
 import numpy as np
 from igwn_ligolw import ligolw, lsctables, utils
 
@@ -16,6 +15,11 @@ from rpstream.io.results.sngl_inspiral import GENERIC_COLUMNS
 from rpstream.kernels.reconstruction import CHISQ_DOF
 from rpstream.messages import Amplitudes, Candidate, Sighting, SnrSeries
 from rpstream.times import NS_PER_SECOND
+
+try:
+    import lalmetaio.series as lal_series
+except ImportError:  # Older releases of LALSuite have it only under the name that is now deprecated.
+    import lal.series as lal_series
 
 _LONGEST_CHANNEL = 100  # Characters, in GraceDB's table.
 
@@ -63,10 +67,10 @@ def write_coinc(path: Path, candidate: Candidate) -> None:
     all_series = [detector["snr_series"] for detector in detectors.values() if detector["snr_series"]]
     if len(all_series) == len(detectors):  # BAYESTAR wants all or none.
         for number, series in enumerate(all_series):
-            element = root.appendChild(lal.series.build_COMPLEX8TimeSeries(_snr_series(series)))
+            element = root.appendChild(lal_series.build_COMPLEX8TimeSeries(_snr_series(series)))
             element.appendChild(ligolw.Param.from_pyvalue("event_id", number))
     spectra = {ifo: _psd_series(one["asd"], candidate["end_time"]) for ifo, one in detectors.items() if one["asd"]}
-    lal.series.make_psd_xmldoc(spectra, root)
+    lal_series.make_psd_xmldoc(spectra, root)
     with atomic_path(path) as partial, partial.open("wb") as file:
         utils.write_fileobj(document, file)
 

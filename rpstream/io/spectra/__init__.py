@@ -16,15 +16,17 @@ from rpstream.noise.psd import Psd
 _FILE_AND_DETECTOR = re.compile(r"(.+):([A-Za-z]\d)")
 
 
-def read_psd(name_or_path: str, ifo: str | None = None) -> Psd:
+def read_psd(name_or_path: str, ifo: str | None = None, *, or_only: bool = False) -> Psd:
     """Read a design curve's name, a text or LIGO_LW XML file, or `FILE:H1`.
 
     `ifo` chooses among the detectors of an XML file, unless `FILE:H1` already does.
+    With `or_only`, a file of one detector serves for any.
     """
     name = os.fspath(name_or_path)
     if not os.path.isfile(name):  # noqa: PTH113 (`Path.is_file` raises for some names)
         if match := _FILE_AND_DETECTOR.fullmatch(name):
             name, ifo = match.groups()
+            or_only = False
         if re.fullmatch(r"[\w+ -]*", name) and not os.path.isfile(name):  # noqa: PTH113
             return design_curve(name)
     path = Path(name)
@@ -34,7 +36,7 @@ def read_psd(name_or_path: str, ifo: str | None = None) -> Psd:
     if kind is Kind.XML:
         from rpstream.io.spectra.xml import read_xml_spectrum  # Slow to import.
 
-        ifo, frequencies, values = read_xml_spectrum(path, ifo)
+        ifo, frequencies, values = read_xml_spectrum(path, ifo, or_only)
         return _checked_psd(f"{name}:{ifo}", frequencies, values)
     raise InputError(f"{path}: it is {kind}, but a noise spectrum is two-column text or LIGO_LW XML")
 

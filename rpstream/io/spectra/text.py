@@ -7,20 +7,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rpstream.errors import InputError
-from rpstream.io.table import Line, Table, filled_lines, parse_number, split_cells
+from rpstream.io.table import Line, Table, parse_number, split_cells, table_lines
 from rpstream.io.text import read_text
 
 # Detectors have ASDs near 1e-23 and so PSDs near 1e-46. Both bounds are many decades from either.
 LARGEST_PSD = 1e-32
 LARGEST_ASD = 1e-16
 
+MAX_SPECTRUM_LINES, MAX_SPECTRUM_CHARACTERS = 2**22, 2**28
+"""Twice what 8192 Hz take in steps of 1/256 Hz."""
+
+_MOST_TITLE_LINES = 10_000
+
 log = logging.getLogger(__name__)
 
 
 def read_text_spectrum(path: Path) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Return the frequencies and the PSD, in the order of the file."""
-    lines = list(filled_lines(read_text(path)))
-    first = next((index for index, line in enumerate(lines) if _is_data(line)), None)
+    lines = table_lines(path, read_text(path, MAX_SPECTRUM_CHARACTERS), MAX_SPECTRUM_LINES)
+    first = next((index for index, line in enumerate(lines[:_MOST_TITLE_LINES]) if _is_data(line)), None)
     if first is None:
         raise InputError(f"{path}: not a noise spectrum: no line holds a frequency and a value")
     table = Table.parse(path, ("frequency", "ASD or PSD"), lines[first:])

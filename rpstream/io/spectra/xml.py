@@ -12,7 +12,9 @@ from rpstream.io.ligolw import load_document
 _SERIES_NAMES = ("REAL8FrequencySeries", "REAL4FrequencySeries")
 
 
-def read_xml_spectrum(path: Path, ifo: str | None) -> tuple[str, NDArray[np.float64], NDArray[np.float64]]:
+def read_xml_spectrum(
+    path: Path, ifo: str | None, or_only: bool
+) -> tuple[str, NDArray[np.float64], NDArray[np.float64]]:
     """Return the detector, its frequencies and its PSD. `ifo` may be None if the file has only one."""
     spectra = {
         str(_parameter(element, "instrument", "unnamed")).strip().upper(): element
@@ -24,7 +26,8 @@ def read_xml_spectrum(path: Path, ifo: str | None) -> tuple[str, NDArray[np.floa
     present = ", ".join(sorted(spectra))
     if ifo is None and len(spectra) > 1:
         raise InputError(f"{path}: it holds PSDs of {present}; choose one, as in {path}:{min(spectra)}")
-    chosen = next(iter(spectra)) if ifo is None or present == "UNNAMED" else ifo.upper()
+    serves_any = present == "UNNAMED" or (or_only and len(spectra) == 1)
+    chosen = next(iter(spectra)) if ifo is None or serves_any else ifo.upper()
     if chosen not in spectra:
         raise InputError(f"{path}: no PSD of {chosen} (it has: {present})")
     try:

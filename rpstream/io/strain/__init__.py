@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from rpstream.errors import InputError
 from rpstream.io.kinds import Kind, kind_of
+from rpstream.io.strain.anonymous import require_one_detector
 from rpstream.io.strain.archive import StrainArchive
 from rpstream.io.strain.channels import ChannelChoice, listed
 from rpstream.io.strain.hdf import index_hdf
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from rpstream.io.strain.frame_series import FrameSurvey
 
 __all__ = ["StrainArchive", "open_strain"]
+
+MAX_LIST_NESTING = 16
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +54,7 @@ def open_strain(
         level = logging.INFO if channel else logging.WARNING
         others = f" and {len(survey.unused) - 1} more" if len(survey.unused) > 1 else ""
         log.log(level, "%s%s: skipped for lack of %s", survey.unused[0], others, channel or "strain")
+    require_one_detector([one for one in recordings if one.path in survey.choice.anonymous])
     detectors = sorted({one.ifo for one in recordings})
     return [archive_of([one for one in recordings if one.ifo == ifo]) for ifo in detectors]
 
@@ -69,14 +73,16 @@ class _Survey:
 
         return FrameSurvey(self.choice)
 
-    def index(self, path: Path) -> Iterator[Recording]:
+    def index(self, path: Path, depth: int = 0) -> Iterator[Recording]:
+        if depth > MAX_LIST_NESTING:
+            raise InputError(f"{path}: lists of files are nested deeper than the limit of {MAX_LIST_NESTING}")
         if (identity := os.path.realpath(path)) in self._visited:
             return
         self._visited.add(identity)
         if os.path.isdir(path):  # noqa: PTH112 (`Path.is_dir` raises for some names)
             for member in files_under(path):
                 try:
-                    yield from self.index(member)
+                    yield from self.index(member, depth + 1)
                 except NotStrainError:
                     self.unused.append(member)
             return
@@ -94,7 +100,7 @@ class _Survey:
             recordings = index_text(path, header, self.choice)
         else:
             for member in read_cache(path):
-                yield from self.index(member)
+                yield from self.index(member, depth + 1)
             return
         if not recordings:
             self.unused.append(path)

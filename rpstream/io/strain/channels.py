@@ -43,26 +43,32 @@ class ChannelChoice:
         self._preferred = preferred
         self.ifo, self.name = split_channel(channel or "")
         self.seen: set[str] = set()
+        self.anonymous: set[Path] = set()  # files that were taken for the chosen detector, as they name none
 
     def among(self, path: Path, channels: Sequence[str], fits: Callable[[str], bool]) -> list[str]:
         """At most one channel a detector. `fits` tells whether a channel's rate and type suit strain."""
         self.seen.update(channels)
         by_detector = defaultdict(list)
+        names_no_detector = not any(split_channel(channel)[0] for channel in channels)
         for channel in channels:
             ifo, name = split_channel(channel)
-            if self.ifo in ("", ifo) or (not ifo and name == self.name):
+            if self.ifo in ("", ifo) or (not ifo and name == self.name) or names_no_detector:
                 by_detector[ifo].append(channel)
         return [one for offered in by_detector.values() for one in self._of_detector(path, offered, fits)]
 
     def admits(self, ifo: str) -> bool:
-        """Whether to take a file that has no channels, only a detector."""
-        self.seen.add(ifo)
+        """Whether to take a file whose detector is not in the name of a channel."""
+        if self.ifo not in ("", ifo):
+            self.seen.add(ifo)
         return self.ifo in ("", ifo)
 
     def detector(self, path: Path, stated: str | None) -> str:
         """The detector that the file states, or else that in its name, or else the chosen one."""
-        if ifo := stated or detector_in(path.name) or self.ifo:
+        if ifo := stated or detector_in(path.name):
             return ifo
+        if self.ifo:
+            self.anonymous.add(path)
+            return self.ifo
         raise InputError(f"{path}: neither the file nor its name gives the detector; give it as --channel H1")
 
     def _of_detector(self, path: Path, offered: list[str], fits: Callable[[str], bool]) -> list[str]:

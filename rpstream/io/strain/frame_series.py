@@ -13,14 +13,16 @@ from rpstream.io.frames.integrity import require_intact
 from rpstream.io.strain.archive import StrainArchive
 from rpstream.io.strain.channels import ChannelChoice
 from rpstream.io.strain.gwf import index_frames
-from rpstream.io.strain.names import parse_name
-from rpstream.io.strain.recording import Recording, Span
+from rpstream.io.strain.names import FileName, parse_name
+from rpstream.io.strain.recording import GPS_LIMIT, Recording, Span
 from rpstream.io.text import reading
 from rpstream.noise.spans import Span as Flagged
 
 log = logging.getLogger(__name__)
 
 FILES_DECODED, BYTES_DECODED = 32, 2**24
+
+_LONGEST_BELIEVED = 8192  # seconds. Archives have files of up to 5,000.
 
 
 class FrameSurvey:
@@ -34,7 +36,8 @@ class FrameSurvey:
         name = parse_name(path)
         with reading(path):
             self._files, self._bytes = self._files + 1, self._bytes + path.stat().st_size
-            if name and name[:2] in self._examples and (self._files > FILES_DECODED or self._bytes > BYTES_DECODED):
+            is_past_the_first = self._files > FILES_DECODED or self._bytes > BYTES_DECODED
+            if name and name[:2] in self._examples and is_past_the_first and _is_believable(name):
                 with path.open("rb") as file:
                     require_intact(path, file.fileno(), only_length=True)
                 return [self._promised(one, path, name.start, name.duration) for one in self._examples[name[:2]]]
@@ -53,6 +56,10 @@ class FrameSurvey:
         span = _span(start, duration, rate)
         reader = partial(_LateReader, path, example.ifo, channel, rate, span, self._choice.heed_state)
         return replace(example, path=path, spans=(span,), open=reader)
+
+
+def _is_believable(name: FileName) -> bool:
+    return 0 < name.duration <= _LONGEST_BELIEVED and name.start < GPS_LIMIT
 
 
 def _span(start: int, duration: int, rate: int) -> Span:

@@ -19,10 +19,9 @@ from rpstream.times import NS_PER_SECOND
 
 def index_frames(path: Path, choice: ChannelChoice) -> list[Recording]:
     file = FrameFile(path)
-    recordings = (
-        _recording(file, choice.detector(path, split_channel(channel)[0]), channel, choice.heed_state)
-        for channel in choice.among(path, file.channels, partial(_fits, file))
-    )
+    chosen = choice.among(path, file.channels, partial(_fits, file))
+    ifos = {channel: choice.detector(path, split_channel(channel)[0]) for channel in chosen}
+    recordings = (_recording(file, ifo, name, choice.heed_state) for name, ifo in ifos.items() if choice.admits(ifo))
     return [recording for recording in recordings if recording]
 
 

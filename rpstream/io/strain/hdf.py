@@ -5,6 +5,7 @@ from collections import defaultdict
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -12,10 +13,11 @@ from numpy.typing import NDArray
 
 from rpstream.errors import InputError
 from rpstream.io.frames.quality import OPEN_DATA_BITS, OPEN_DATA_BITS_SINCE, open_data_flags
-from rpstream.io.hdf import as_text, open_hdf
+from rpstream.io.hdf import as_text, datasets_in, open_hdf, read_dataset, require_stored
 from rpstream.io.strain.channels import ChannelChoice, split_channel
 from rpstream.io.strain.names import detector_in
 from rpstream.io.strain.recording import (
+    GPS_LIMIT,
     SAMPLE_RATES,
     NotStrainError,
     Recording,
@@ -39,14 +41,20 @@ _TIME_AXES = (("Xstart", "Xspacing"), ("x0", "dx"), ("start_time", "delta_t"))
 _NUMBERING = re.compile(r"(?<![A-Z0-9])(?:[/_ -]?\d+(?:\.\d+)?)+(?=/|$)|(?<=[A-Z]\d)(?:[/_ -]\d+(?:\.\d+)?)+(?=/|$)")
 _STRAIN_WORDS = re.compile("^[/_-]*(strain|data)$", re.IGNORECASE)
 _COMPARED = 4096  # samples
+_MOST_BITS = 62
+_MOST_MASK_BYTES = 2**28  # A year has 2^25 seconds.
+
+MAX_STRAIN_BYTES = 2**40
+"""Of one dataset: three months at 16384 Hz."""
 
 
 def index_hdf(path: Path, choice: ChannelChoice) -> list[Recording]:
     with open_hdf(path) as file:
         if _GWOSC_STRAIN in file:
-            stated = as_text(file["meta/Detector"][()]).upper() if "meta/Detector" in file else None
+            stated = as_text(_small(path, file, "meta/Detector", "")).upper()
+            _masks(path, file)  # A fault in them must show before the search starts.
             return _unnamed(path, file[_GWOSC_STRAIN], stated, choice)
-        datasets = _time_series(file)
+        datasets = {name: one for name, one in datasets_in(path, file).items() if _time_axis(one)}
         if not datasets:
             raise NotStrainError(
                 f"{path}: not strain: it has neither {_GWOSC_STRAIN} nor a dataset with x0 and dx attributes"
@@ -60,19 +68,9 @@ def index_hdf(path: Path, choice: ChannelChoice) -> list[Recording]:
                 recordings += [one for part in channels.pop(channel) for one in _unnamed(path, part, ifo, choice)]
         for channel in choice.among(path, list(channels), lambda channel: _fits(channels[channel][0])):
             ifo = choice.detector(path, split_channel(channel)[0])
-            recordings += [_recording(path, part, ifo, channel) for part in channels[channel]]
+            if choice.admits(ifo):
+                recordings += [_recording(path, part, ifo, channel) for part in channels[channel]]
         return recordings
-
-
-def _time_series(file: h5py.File) -> dict[str, h5py.Dataset]:
-    series: dict[str, h5py.Dataset] = {}
-
-    def collect(name: str, item: h5py.HLObject) -> None:
-        if isinstance(item, h5py.Dataset) and _time_axis(item):
-            series[as_text(name)] = item
-
-    file.visititems(collect)
-    return series
 
 
 def _by_channel(datasets: dict[str, h5py.Dataset]) -> dict[str, list[h5py.Dataset]]:
@@ -136,6 +134,7 @@ def _recording(path: Path, dataset: h5py.Dataset, ifo: str, channel: str | None)
     where = f"{path}: {dataset.name.lstrip('/')}"
     if not isinstance(dataset, h5py.Dataset) or dataset.ndim != 1 or dataset.dtype.kind != "f":
         raise InputError(f"{where}: it is not a one-dimensional array of floats")
+    require_stored(path, dataset, MAX_STRAIN_BYTES)
     axis = _time_axis(dataset)
     if axis is None:
         raise InputError(f"{where}: the attribute Xstart or Xspacing is missing")
@@ -143,6 +142,31 @@ def _recording(path: Path, dataset: h5py.Dataset, ifo: str, channel: str | None)
     span = span_from(where, axis[0], len(dataset), rate)
     open_reader = partial(_HdfReader, path, dataset.name, span.start, rate)
     return Recording(path, ifo, channel, rate, (span,), open_reader, dataset.name)
+
+
+def _small(path: Path, file: h5py.File, name: str, default: object) -> Any:
+    return read_dataset(path, file[name], _MOST_MASK_BYTES) if name in file else default
+
+
+class _Mask(NamedTuple):
+    """One of GWOSC's, with a value a second."""
+
+    values: NDArray[np.int64]
+    bit_names: list[str]  # empty if the file does not name them
+    start: float | None  # GPS; None for that of the strain
+
+
+def _masks(path: Path, file: h5py.File) -> dict[str, _Mask]:
+    masks = {}
+    for name, (names, _) in _GWOSC_FLAGS.items():
+        if name in file:
+            values, start = np.asarray(_small(path, file, name, ())), file[name].attrs.get("Xstart")
+            if values.ndim != 1 or values.dtype.kind not in "iufb" or not 0 <= float(start or 0) < GPS_LIMIT:
+                raise InputError(f"{path}: {name}: it is not a series of whole numbers from a GPS time")
+            bit_names = [as_text(bit) for bit in np.ravel(_small(path, file, names, ()))[:_MOST_BITS]]
+            bits = np.where(np.abs(values.astype(float)) < 2**53, values, 0).astype(np.int64)
+            masks[name] = _Mask(bits, bit_names, None if start is None else float(start))
+    return masks
 
 
 class _HdfReader:
@@ -154,16 +178,15 @@ class _HdfReader:
         self._start_in_mask = 0
         self._flags: list[Span] = []
         with open_hdf(path) as file:
-            for name, (names, usual) in _GWOSC_FLAGS.items():
-                if name in file and (names in file or start > OPEN_DATA_BITS_SINCE * rate):
-                    first = round(float(file[name].attrs.get("Xstart", start / rate)) * RATE)
-                    labels, values = [as_text(label) for label in file.get(names, usual)], file[name][()]
-                    self._flags += open_data_flags(values, labels, first, first + len(values) * RATE)
-            if _GWOSC_MASK in file:
-                mask = file[_GWOSC_MASK]
-                bits = [as_text(name) for name in file.get(_GWOSC_BIT_NAMES, ())]
-                self._present = mask[()].astype(np.int64) >> (bits.index("DATA") if "DATA" in bits else 0) & 1
-                self._start_in_mask = start - round(float(mask.attrs.get("Xstart", start / rate)) * rate)
+            masks = _masks(path, file)
+        for name, mask in masks.items():
+            start_s = start / rate if mask.start is None else mask.start
+            usual = _GWOSC_FLAGS[name][1] if start_s > OPEN_DATA_BITS_SINCE else ()
+            first = round(start_s * RATE)
+            self._flags += open_data_flags(mask.values, mask.bit_names or usual, first, first + len(mask.values) * RATE)
+            if name == _GWOSC_MASK:
+                self._present = mask.values >> (mask.bit_names.index("DATA") if "DATA" in mask.bit_names else 0) & 1
+                self._start_in_mask = start - round(start_s * rate)
 
     def flags(self, span: int) -> list[Span]:
         return self._flags

@@ -12,6 +12,9 @@ from rpstream.io.strain.recording import NotStrainError
 from rpstream.io.table import Line, filled_lines
 from rpstream.io.text import read_text
 
+MAX_LIST_CHARACTERS = 2**28
+"""A month of 1 s frames."""
+
 _BINARY_SUFFIXES = (".gwf", ".hdf5", ".hdf", ".h5")
 _TEXT_SUFFIXES = (".txt", ".txt.gz", ".csv", ".npy")  # only with a GPS time in the name
 
@@ -55,7 +58,7 @@ def files_under(directory: Path) -> list[Path]:
 def read_cache(path: Path) -> list[Path]:
     """The files that a cache lists. Its times are not used: each file states its own."""
     files = []
-    for line in filled_lines(read_text(path)):
+    for line in filled_lines(read_text(path, MAX_LIST_CHARACTERS)):
         if line.is_comment:
             continue
         text = line.text.strip().rstrip(",;|")[:_LONGEST_ENTRY]

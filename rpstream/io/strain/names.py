@@ -5,7 +5,8 @@ from pathlib import PurePath
 from typing import NamedTuple
 
 _NAME = re.compile(r"([A-Za-z][A-Za-z0-9]*)-([^-]+)-([0-9]+)-([0-9]+)(?:\.[A-Za-z][A-Za-z0-9]*)*")
-_DETECTOR = re.compile(r"(?<![A-Z0-9])(H[12]|[GIKLV]1)(?![A-Z0-9])")
+_DETECTOR = re.compile(r"(?<![A-Z0-9])(H[12]|[GIKLV]1|E[0-3])(?![A-Z0-9])")
+_USUAL_SITES = "GHIKLV"  # Any other, such as the Einstein Telescope's E, may have several detectors.
 
 
 class FileName(NamedTuple):
@@ -37,7 +38,10 @@ def detector_in(text: str) -> str | None:
     # "V1" is also a version number, which the observatory's letter rules out.
     if (name := parse_name(text)) and len(name.observatory) == 1:
         site = name.observatory.upper()
-        detectors = {ifo for ifo in detectors if ifo[0] == site} or set(_DETECTOR.findall(f"{site}1"))
+        if site in _USUAL_SITES:
+            detectors = {ifo for ifo in detectors if ifo[0] == site} or {f"{site}1"}
+        else:
+            detectors = {word for word in name.description.upper().split("_") if re.fullmatch(rf"{site}\d", word)}
     elif "LOSC" in text.upper() and len(detectors) > 1:
         detectors.discard("V1")
     return detectors.pop() if len(detectors) == 1 else None

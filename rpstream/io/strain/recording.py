@@ -18,7 +18,7 @@ from rpstream.noise.spans import Span as Flagged
 
 SAMPLE_RATES = (1024, 2048, 4096, 8192, 16384)
 
-_GPS_LIMIT = 2**32
+GPS_LIMIT = 2**32
 _GPS_ROUNDING = 1e-6
 """Seconds. A GPS time that has been a float64 is off by a few tenths of this."""
 
@@ -92,10 +92,12 @@ def supported_rate(where: str, rate: float) -> int:
 
 def span_from(where: str, start: float | Fraction, length: int, rate: int) -> Span:
     """The span of `length` samples that begins at the sample nearest to GPS second `start`."""
-    if not 0 <= start < _GPS_LIMIT:
-        raise InputError(f"{where}: the start, {float(start):g}, is not a GPS time")
+    if not 0 <= start < GPS_LIMIT:
+        raise InputError(f"{where}: the start, {float(min(start, 1e300)):g}, is not a GPS time")
     if length == 0:
         raise InputError(f"{where}: there are no samples")
+    if start + length / rate > GPS_LIMIT:
+        raise InputError(f"{where}: its {length:,} samples end beyond any GPS time")
     first = round(Fraction(start) * rate)
     shift = float(Fraction(first, rate) - Fraction(start))
     if abs(shift) > _GPS_ROUNDING:

@@ -13,18 +13,22 @@ from numpy.typing import NDArray
 from rpstream.errors import InputError
 from rpstream.io.strain.channels import ChannelChoice
 from rpstream.io.strain.names import detector_in, parse_name
-from rpstream.io.strain.recording import NotStrainError, Recording, Span, span_from, supported_rate
+from rpstream.io.strain.recording import SAMPLE_RATES, NotStrainError, Recording, Span, span_from, supported_rate
 from rpstream.io.strain.timed import first_rows, spans_of_times
 from rpstream.io.table import Line, filled_lines, parse_number, split_cells
-from rpstream.io.text import open_text
+from rpstream.io.text import MAX_LINE_CHARACTERS, open_text
+from rpstream.noise.timeline import LARGEST_STRAIN
 
 MAX_TEXT_SAMPLES = 2**28
 """Four times GWOSC's largest files, which hold 4096 s at 16384 Hz."""
 
 _CHUNK_CHARACTERS = 2**18
-_RATE = re.compile(r"(\d+(?:\.\d+)?)\s+samples\s+per\s+second", re.IGNORECASE)
-_START = re.compile(r"starting\s+GPS\s+(\d+(?:\.\d+)?)", re.IGNORECASE)
-_DURATION = re.compile(r"duration\s+(\d+(?:\.\d+)?)", re.IGNORECASE)
+_MOST_CHARACTERS_A_SAMPLE = 256  # on average, with blank lines and comments
+_MOST_CELLS_OF_A_ROW = 3  # A date and a time of day may be two.
+_LIKE_A_TIME = re.compile(r"#|\w{0,2}\d{6}")  # A "#" that is no comment is a spreadsheet's error.
+_RATE = re.compile(r"(?<!\d)(\d{1,20}(?:\.\d{1,20})?)\s+samples\s+per\s+second", re.IGNORECASE)
+_START = re.compile(r"starting\s+GPS\s+(\d{1,20}(?:\.\d{1,20})?)", re.IGNORECASE)
+_DURATION = re.compile(r"duration\s+(\d{1,20}(?:\.\d{1,20})?)", re.IGNORECASE)
 _DETECTOR = re.compile(r"\bfor\s+([A-Z]\d)\b", re.IGNORECASE)
 
 
@@ -32,10 +36,30 @@ def text_header(path: Path) -> str | None:
     """The lines above the first sample, or None if the file is not a column of numbers."""
     with open_text(path) as text:
         opening = text.read(_CHUNK_CHARACTERS)
+    _require_short_lines(path, opening, 0)
     first = next((line.number for line in filled_lines(opening) if _numbers(line)), None)
     if first is None:
         return opening if _RATE.search(opening) else None
+    first = next(line.number for line in filled_lines(opening) if line.number == first or _is_damaged_row(line))
     return "".join(line + "\n" for line in opening.split("\n")[: first - 1])
+
+
+def _is_damaged_row(line: Line) -> bool:
+    """A row with one bad cell must be reported, and not passed over as a title."""
+    cells = split_cells(line.text)
+    if line.is_comment or len(cells) > _MOST_CELLS_OF_A_ROW:
+        return False
+    is_strain = any(0 < abs(parse_number(cell) or 0) < LARGEST_STRAIN for cell in cells)
+    return is_strain or bool(cells and _LIKE_A_TIME.match(cells[0]))
+
+
+def _require_short_lines(path: Path, chunk: str, lines_above: int) -> None:
+    # Any line that is too long covers one of these places, and the ones between need no look.
+    for place in range(0, len(chunk), MAX_LINE_CHARACTERS):
+        start, stop = chunk.rfind("\n", 0, place) + 1, chunk.find("\n", place)
+        if (len(chunk) if stop < 0 else stop) - start > MAX_LINE_CHARACTERS:
+            number = lines_above + chunk.count("\n", 0, start) + 1
+            raise InputError(f"{path}: line {number} is over the limit of {MAX_LINE_CHARACTERS:,} characters")
 
 
 def index_text(path: Path, header: str, choice: ChannelChoice) -> list[Recording]:
@@ -60,7 +84,13 @@ def index_text(path: Path, header: str, choice: ChannelChoice) -> list[Recording
         )
     if not choice.admits(ifo := _detector(path, header, choice)):
         return []
-    length = sum(map(len, _chunks(path, header_lines, 1)))
+    length, most = 0, duration and duration * min(rate or SAMPLE_RATES[-1], SAMPLE_RATES[-1])
+    if rate:
+        supported_rate(str(path), float(rate))
+    for chunk in _chunks(path, header_lines, 1):
+        length += len(chunk)
+        if most and length > most + _CHUNK_CHARACTERS:
+            raise InputError(f"{path}: it holds over {length} samples, which is too many for {duration} s")
     if rate and duration and length != rate * duration:
         raise InputError(
             f"{path}: it holds {length} samples, but {duration} s at {rate} Hz are {rate * duration}"
@@ -121,12 +151,13 @@ class _TextReader:
 
 def _chunks(path: Path, header_lines: int, columns: int) -> Iterator[NDArray[np.float64]]:
     """Each is (row, column)."""
-    lines_read, samples_read = header_lines, 0
+    lines_read, samples_read, characters_read = header_lines, 0, 0
     with open_text(path) as text:
         for _ in range(header_lines):
-            text.readline()
+            text.readline(_CHUNK_CHARACTERS)
         while chunk := text.read(_CHUNK_CHARACTERS):
             chunk += text.readline(_CHUNK_CHARACTERS)
+            _require_short_lines(path, chunk, lines_read)
             try:
                 samples = _parse_quickly(chunk.removesuffix("\n").split("\n"), columns)
             except ValueError:
@@ -135,6 +166,9 @@ def _chunks(path: Path, header_lines: int, columns: int) -> Iterator[NDArray[np.
             samples_read += len(samples)
             if samples_read > MAX_TEXT_SAMPLES:
                 raise InputError(f"{path}: the text is over the limit of {MAX_TEXT_SAMPLES:,} samples")
+            characters_read += len(chunk)
+            if characters_read > _MOST_CHARACTERS_A_SAMPLE * samples_read + 4 * _CHUNK_CHARACTERS:
+                raise InputError(f"{path}: not strain: it has only {samples_read:,} samples in {lines_read:,} lines")
             yield samples
 
 

@@ -13,6 +13,8 @@ from rpstream.io.strain.channels import ChannelChoice
 from rpstream.io.strain.recording import SAMPLE_RATES, NotStrainError, Recording, Span, span_from, supported_rate
 from rpstream.io.text import one_line, reading
 
+MAX_GAPS = 10**6
+
 _ROWS_AT_ONCE = 2**20
 _JITTER = 0.25  # of a sample, for times that were rounded
 
@@ -33,6 +35,12 @@ def spans_of_times(path: Path, chunks: Iterable[NDArray[np.float64]]) -> tuple[i
             raise InputError(f"{where}: sample {rows + row + 1}, at {times[row]:.15g} s, {cause}")
         breaks += [(rows + row, int(places[row])) for row in np.flatnonzero(steps > 1).tolist()]
         rows, last = rows + len(times), places[-1]
+        if len(breaks) > MAX_GAPS:
+            raise InputError(f"{where}: it is over the limit of {MAX_GAPS:,} gaps")
+    # Anywhere else, the rows on both sides would show a wrong time up.
+    for row, name in (1, "first"), (rows - 1, "last"):
+        if row > 0 and any(row == first for first, _ in breaks):
+            raise InputError(f"{where}: the {name} sample's time is far from all the others")
     start = span_from(str(path), origin, rows, rate).start
     ends = [row for row, _ in breaks[1:]] + [rows]
     return rate, tuple(
