@@ -178,6 +178,15 @@ class MergerRates(Table):
     BBH: float = Field(default=MERGER_RATES["BBH"], gt=0, le=1e12)
 
 
+class Estimates(Table):
+    """A candidate that is above both limits gets none."""
+
+    enabled: bool = True
+    max_terrestrial: float = Field(default=0.99, ge=0, le=1)
+    max_far: float = Field(default=1 / 3600, ge=0, le=1)
+    timeout: float = Field(default=60, gt=0, le=3600)
+
+
 class Coincidence(Table):
     max_far: float = Field(default=1e-3, gt=0, le=1)
     loud_snr: float = Field(default=8, ge=5)
@@ -185,6 +194,7 @@ class Coincidence(Table):
     late_limit: float = Field(default=300, ge=0, le=3600)
     background: FilePath | None = None
     merger_rates: MergerRates = MergerRates()
+    estimates: Estimates = Estimates()
 
 
 class Alerts(Table):
