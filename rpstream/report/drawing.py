@@ -1,7 +1,9 @@
 """Matplotlib figures as inline SVG that takes its ink from the page, and so suits light and dark."""
 
 import io
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Collection
+from itertools import accumulate
 from typing import Any
 
 import matplotlib.style
@@ -12,6 +14,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 
 INK = "#010203"  # Stands in for the page's text colour.
 _COLOURS = {"H1": "#e5533d", "L1": "#2f95dc", "V1": "#a569d6", "K1": "#d99a00"}
+_LEGEND_CHARACTERS, _HANDLE_CHARACTERS = 68, 5  # What a row of the legend holds, and what each entry's mark takes.
 _STYLE = {
     **dict.fromkeys(["text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color"], INK),
     **{"axes.grid": True, "grid.color": INK, "grid.alpha": 0.1, "axes.axisbelow": True, "axes.linewidth": 0.5},
@@ -34,11 +37,18 @@ def drawn(plot: Callable[..., None], *arguments: Any) -> Markup:
         plot(axes, *arguments)
         handles, labels = axes.get_legend_handles_labels()
         if entries := dict(zip(labels, handles, strict=True)):
-            figure.legend(entries.values(), entries.keys(), loc="outside upper right", ncols=min(len(entries), 6))
+            figure.legend(entries.values(), entries.keys(), loc="outside upper right", ncols=_columns(entries))
         metadata = dict.fromkeys(["Creator", "Date", "Format", "Type"])
         figure.savefig(text := io.StringIO(), format="svg", dpi=150, transparent=True, metadata=metadata)
     svg = text.getvalue()
     return Markup(svg[svg.index("<svg") :].replace(INK, "currentColor"))
+
+
+def _columns(labels: Collection[str]) -> int:
+    """As many as fit across the figure."""
+    widths = sorted((len(label) + _HANDLE_CHARACTERS for label in labels), reverse=True)
+    most = max(1, sum(total <= _LEGEND_CHARACTERS for total in accumulate(widths)))
+    return math.ceil(len(labels) / math.ceil(len(labels) / most))
 
 
 def plain_log_ticks(axis: Axis) -> None:

@@ -1,14 +1,15 @@
 """The fields of stored messages that a report uses, checked as they are read."""
 
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, model_validator
 
 from rpstream.messages.words import shape_in_words
 from rpstream.times import NS_PER_SECOND
 
 Number = Annotated[float, Field(gt=-1e12, lt=1e12)]
 Positive = Annotated[float, Field(gt=0, lt=1e12)]
+NotNegative = Annotated[float, Field(ge=0, lt=1e30)]
 Nanoseconds = Annotated[int, Field(ge=0, lt=2**62)]
 Ifo = Annotated[str, Field(pattern=r"^\w{1,8}$")]
 
@@ -77,6 +78,8 @@ class Candidate(Match):
     far: Number
     far_is_limit: bool
     far_is_extrapolated: bool = False
+    far_inclusive: Number | None = None  # Only an archive search gives these two.
+    removed: bool = False
     single_detector: bool
     detectors: dict[Ifo, Sighting]
     id: str = ""
@@ -100,8 +103,43 @@ class Injection(Timed):
     searched: bool
 
 
+class Background(BaseModel):
+    seconds: NotNegative
+    slide_seconds: NotNegative
+    statistic: list[Number]
+    far: list[NotNegative]
+    far_inclusive: list[NotNegative]
+
+    @model_validator(mode="after")
+    def _is_even(self) -> Self:
+        if not len(self.statistic) == len(self.far) == len(self.far_inclusive):
+            raise ValueError("statistic, far and far_inclusive differ in length")
+        return self
+
+
+class VolumeTime(BaseModel):
+    chirp_mass: tuple[Positive, Positive] | None
+    far: Positive | None
+    found: int
+    total: int
+    volume_time: NotNegative
+    volume_time_error: NotNegative
+    sensitive_distance: NotNegative
+
+
 class Sensitivity(BaseModel):
+    """Earlier releases gave only the distance."""
+
     sensitive_distance: Number | None
+    far: Positive | None = None
+    seconds: NotNegative = 0
+    mass_frame: str = "detector"
+    volume_time: list[VolumeTime] = []
+
+    @property
+    def measured(self) -> list[VolumeTime]:
+        """The rows that a plot against false-alarm rate can show."""
+        return [row for row in self.volume_time if row.far and row.volume_time]
 
 
 class Status(BaseModel):

@@ -11,15 +11,17 @@ import jinja2
 from rpstream.io.atomic import atomic_path, require_distinct, require_writable
 from rpstream.io.text import reading
 from rpstream.messages.words import classes_in_words, far_in_words
-from rpstream.report import close_ups, plots
+from rpstream.report import close_ups, plots, significance
 from rpstream.report.drawing import colour, drawn
 from rpstream.report.messages import Candidate, Event
 from rpstream.report.summary import Summary
-from rpstream.times import utc
+from rpstream.times import NS_PER_SECOND, SECONDS_PER_YEAR, utc
 
 CLOSE_UPS = 3
+ROWS_IN_A_TABLE = 500
+"""Of candidates. Further tables are folded, so that a browser need not lay them out."""
 
-_UNITS = {"years": 31_557_600, "days": 86_400, "h": 3600, "min": 60}
+_UNITS = {"years": SECONDS_PER_YEAR, "days": 86_400, "h": 3600, "min": 60}
 
 
 def write_report(paths: Sequence[Path], output: Path, alerts: Path | None = None) -> None:
@@ -29,10 +31,12 @@ def write_report(paths: Sequence[Path], output: Path, alerts: Path | None = None
     require_distinct(output, run.files)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters.update(duration=duration, colour=colour, utc=utc, classes=classes_in_words)
-    environment.globals.update(far_in_words=far_in_words)
+    environment.globals.update(far_in_words=far_in_words, date=date)
     outboxes = [alerts] if alerts else [path / "alerts" for path in paths]
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
-    page = template.render(run=run, figures=_figures(run), close_ups=list(_close_ups(run, outboxes)))
+    page = template.render(
+        run=run, figures=_figures(run), close_ups=list(_close_ups(run, outboxes)), rows_in_a_table=ROWS_IN_A_TABLE
+    )
     with atomic_path(output) as partial:
         partial.write_text(page, "utf-8", "replace")
 
@@ -43,7 +47,16 @@ def duration(seconds: float) -> str:
     ('31.5 s', '2.5 h')
     """
     unit = next((unit for unit, length in _UNITS.items() if seconds >= 2 * length), "s")
-    return f"{seconds / _UNITS.get(unit, 1):.3g} {unit}"
+    count = float(f"{seconds / _UNITS.get(unit, 1):.3g}")
+    return f"{count:,.12g} {unit}"
+
+
+def date(gps: float) -> str:
+    """
+    >>> date(1126259462.4)
+    '2015-09-14 09:50:45'
+    """
+    return utc(int(gps) * NS_PER_SECOND).removesuffix(".00")
 
 
 def _figures(run: Summary) -> dict[str, Any]:
@@ -52,10 +65,17 @@ def _figures(run: Summary) -> dict[str, Any]:
     def has(quantity: str) -> bool:
         return any(getattr(detector, quantity).thinned().size for detector in run.detectors.values())
 
-    kinds = {is_single for far, is_single in run.fars.values() if far > 0}
+    coincident, single = run.candidates.of_kind(single_detector=False), run.candidates.of_kind(single_detector=True)
+    # The backgrounds of several searches do not add up to one curve.
+    background = run.backgrounds[0] if len(run.backgrounds) == 1 else None
+    has_ranks = background and background.seconds and any(background.far_inclusive)
+    seconds = sum(one.seconds for one in run.backgrounds) or run.coincident_seconds
+    longest = max((detector.searched for detector in run.detectors.values()), default=0)
     return {
-        "coincident": False in kinds and drawn(plots.foreground, run, False),
-        "single": True in kinds and drawn(plots.foreground, run, True),
+        "coincident": coincident and drawn(significance.by_rate, coincident, seconds),
+        "single": single and drawn(significance.by_rate, single, longest),
+        "ranks": has_ranks and drawn(significance.by_statistic, coincident, background),
+        "volumes": [one.measured and drawn(significance.volume_time, one) for one in run.sensitivities],
         "snr": has("snr_by_time") and drawn(plots.snr_by_time, run),
         "chisq": has("chisq_by_snr") and drawn(plots.chisq_by_snr, run),
         "spectra": any(detector.spectra for detector in run.detectors.values()) and drawn(plots.spectra, run),
@@ -67,7 +87,7 @@ def _figures(run: Summary) -> dict[str, Any]:
 
 def _close_ups(run: Summary, outboxes: list[Path]) -> Iterator[dict[str, Any]]:
     """The best candidates, and then the best events at other times."""
-    matches: list[Candidate | Event] = [*run.candidates.items, *run.events.items]
+    matches: list[Candidate | Event] = [*run.candidates.best.items, *run.events.items]
     shown: list[float] = []
     for match in matches:
         if len(shown) < CLOSE_UPS and all(abs(match.time - time) > 1 for time in shown):

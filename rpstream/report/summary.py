@@ -1,4 +1,4 @@
-"""Gather what a report shows, in one pass over the trigger files and in bounded memory."""
+"""Gather what a report shows, in one pass over the trigger files. Memory does not grow with the triggers."""
 
 import json
 import math
@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from igwn_segments import segment, segmentlist
+from igwn_segments.utils import vote
 from numpy.typing import NDArray
 from pydantic import ValidationError
 
@@ -20,8 +22,10 @@ from rpstream.io.text import one_line
 from rpstream.messages import NETWORK
 from rpstream.noise.conditioning import RATE
 from rpstream.pipeline.directory import JOURNAL, not_in_files, trigger_files
-from rpstream.report.messages import Candidate, Event, Injection, Sensitivity, Spectrum, Status
+from rpstream.report.candidates import Candidates
+from rpstream.report.messages import Background, Candidate, Event, Injection, Sensitivity, Spectrum, Status
 from rpstream.report.thinning import Best, Points, Spans
+from rpstream.report.time_axis import TimeAxis, stretches
 
 TABLE_ROWS, MOST_ALARMS = 25, 20
 
@@ -30,6 +34,7 @@ class Detector:
     def __init__(self) -> None:
         self.triggers = self.gate_count = self.refresh_count = 0
         self.searched = 0.0
+        self._spans_ns: list[list[int]] = []
         self.snr_by_time, self.chisq_by_snr = Points(1 / 64, 0.01), Points(0.004, 0.02, log_x=True)
         self.ranges, self.lags = Points(0.25, math.inf, limit=1000), Points(0.25, math.inf, limit=1000)
         self.gaps, self.gates, self.refreshes = Spans(), Spans(), Spans()
@@ -37,8 +42,15 @@ class Detector:
         self.spectra: list[tuple[int, NDArray]] = []  # The first and the latest, as (epoch, [Hz, ASD]).
         self._epoch: int | None = None
 
+    @property
+    def spans(self) -> segmentlist:
+        """The GPS seconds searched."""
+        return segmentlist(segment(first / 1e9, last / 1e9) for first, last in self._spans_ns).coalesce()
+
     def add_status(self, status: Status) -> None:
-        start, stop = status.start_ns / 1e9, status.stop_ns / 1e9
+        spans = self._spans_ns
+        for first, last in status.searched:
+            spans.append([spans.pop()[0] if spans and spans[-1][1] == first else first, last])
         self.searched += sum(last - first for first, last in status.searched) / 1e9
         for first, last, reason in status.gaps:
             self.gaps.add(first / 1e9, last / 1e9)
@@ -47,7 +59,8 @@ class Detector:
             self.gates.add(first / 1e9, last / 1e9)
         self.gate_count += len(status.gates)
         if status.searched:
-            self.ranges.add(stop, status.range_mpc or 0)
+            start, stop = (time_ns / 1e9 for time_ns in max(status.searched, key=lambda span: span[1] - span[0]))
+            self.ranges.add((start + stop) / 2, status.range_mpc or 0)
             self.lags.add(stop, status.lag or 0)
             if self._epoch not in (None, status.factor_epoch):
                 self.refreshes.add(start, start)
@@ -66,13 +79,13 @@ class Summary:
     def __init__(self, paths: Sequence[Path]) -> None:
         self.detectors: dict[str, Detector] = defaultdict(Detector)
         self.events = Best[Event](lambda event: (event.ranking_snr or event.reweighted_snr,), TABLE_ROWS)
-        self.candidates = Best[Candidate](lambda candidate: (-candidate.far, candidate.statistic), TABLE_ROWS)
+        self.candidates = Candidates()
+        self.backgrounds: list[Background] = []
         # Loud injections that were missed are the ones to look into.
         self.injections = Best[Injection](lambda one: (one.searched, not one.found, one.optimal_snr or 0), TABLE_ROWS)
-        self.fars: dict[str, tuple[float, bool]] = {}  # of each candidate, with whether one detector alone has it
         self.outcomes: Counter[str] = Counter()
         self.injected = {outcome: Points(1 / 64, 0.01, limit=5000) for outcome in ("found", "missed")}
-        self.sensitive_distances: list[float] = []
+        self.sensitivities: list[Sensitivity] = []
         self.alarms: list[str] = []
         self.extents: dict[Path, tuple[float, float]] = {}
         self.files = trigger_files(paths)
@@ -83,6 +96,11 @@ class Summary:
         self.detectors = dict(sorted(self.detectors.items()))
         self.start = math.floor(min((start for start, _ in self.extents.values()), default=0))
         self.stop = max((stop for _, stop in self.extents.values()), default=0)
+        spans = [detector.spans for detector in self.detectors.values()]
+        searched = vote(spans, 1)
+        self.seconds, self.coincident_seconds = abs(searched), abs(vote(spans, 2))
+        self.stretches = stretches(searched)
+        self.time_axis = TimeAxis(searched, self.start, self.stop)
 
     def whitened(self, ifo: str, start: int, stop: int) -> NDArray[np.float64]:
         """Between two GPS seconds, with NaN where nothing was searched."""
@@ -100,7 +118,7 @@ class Summary:
                     self._add(path, message)
                 except ValidationError as error:
                     fault = error.errors()[0]
-                    field = ".".join(map(str, fault["loc"]))
+                    field = ".".join(map(str, fault["loc"])) or "shape"
                     raise InputError(
                         f"{path}: a {message['type']} message has a bad {field}: {fault['msg']}"
                     ) from error
@@ -130,25 +148,22 @@ class Summary:
             case "event":
                 self.events.add(Event(**message))
             case "candidate":
-                self._add_candidate(Candidate(**message))
+                self.candidates.add(Candidate(**message))
+            case "background":
+                self.backgrounds.append(Background(**message))
             case "injection":
                 self._add_injection(Injection(**message))
-            case "sensitivity" if distance := Sensitivity(**message).sensitive_distance:
-                self.sensitive_distances.append(distance)
+            case "sensitivity":
+                self.sensitivities.append(Sensitivity(**message))
 
     def _add_status(self, path: Path, status: Status) -> None:
         if status.ifo != NETWORK:
             self.detectors[status.ifo].add_status(status)
-        first, last = self.extents.get(path, (math.inf, 0))
-        self.extents[path] = min(first, status.start_ns / 1e9), max(last, status.stop_ns / 1e9)
+        if status.stop_ns:  # It is 0 before the first data.
+            first, last = self.extents.get(path, (math.inf, 0))
+            self.extents[path] = min(first, status.start_ns / 1e9), max(last, status.stop_ns / 1e9)
         alarms = [*self.alarms, *(f"{status.ifo}: {alarm}" for alarm in status.alarms)]
         self.alarms = list(dict.fromkeys(alarms))[:MOST_ALARMS]
-
-    def _add_candidate(self, candidate: Candidate) -> None:
-        if self.fars.pop(candidate.replaces or "", None):
-            self.candidates.remove(lambda one: one.id == candidate.replaces)
-        self.candidates.add(candidate)
-        self.fars[candidate.id or str(len(self.fars))] = candidate.far, candidate.single_detector
 
     def _add_injection(self, injection: Injection) -> None:
         outcome = "found" if injection.found else "missed" if injection.searched else "not searched"

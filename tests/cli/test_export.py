@@ -6,11 +6,15 @@ import h5py
 import numpy as np
 import pytest
 from gwpy.table import EventTable
-from support import START, rpstream
+from support import START, at, rpstream
+from testbed.candidates import candidate
 
 from rpstream.cli.export import command
+from rpstream.errors import InputError
 from rpstream.io.banks import read_bank, write_bank
 from rpstream.io.banks.factor_file import write_factors
+from rpstream.io.results import trigger_reader
+from rpstream.io.results.trigger_file import trigger_writer
 
 RELEASED = Path(__file__).parents[1] / "released" / "ffd3b5d" / "triggers.h5"
 
@@ -81,3 +85,70 @@ def test_a_banks_own_hashes_reach_the_export(triggers, heavy, tmp_path):
     export(triggers[0], "-o", tmp_path / "out.csv", "--factors", tmp_path / "factors.h5")
     table = EventTable.read(tmp_path / "out.csv")
     assert len(table) and list(table["template_hash"]) == list(hashes[table["template_id"]])
+
+
+def test_triggers_read_in_pieces_give_the_same_files(triggers, tmp_path, monkeypatch):
+    for folder, rows in ("whole", 2**16), ("pieces", 7):
+        monkeypatch.setattr(trigger_reader, "_ROWS_AT_ONCE", rows)
+        for output in "", "out.csv", "out.xml":
+            export(triggers[0], "-o", tmp_path / folder / output, "--min-snr", 4.7)
+    whole, pieces = (
+        {path.name: path.read_bytes() for path in (tmp_path / name).iterdir()} for name in ("whole", "pieces")
+    )
+    assert whole == pieces and len(whole) == 3 and whole["out.csv"].count(b"\n") > 20
+
+
+def stored(path, factors, *candidates):
+    with trigger_writer(path, factors) as writer:
+        for one in candidates:
+            writer.add(one)
+    return path
+
+
+@pytest.fixture
+def candidates(heavy, tmp_path):
+    early = candidate(at(5), 1e-9)
+    kept = candidate(at(5.001), 1e-8, replaces=early["id"]), candidate(at(1), 1e-6, ["H1", "L1", "V1"])
+    return stored(tmp_path / "t.h5", heavy, early, kept[1], candidate(at(9), 1e-2), kept[0]), kept
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.h5"])
+def test_candidates_go_to_a_table(candidates, tmp_path, name):
+    export(candidates[0], "--candidates", "--max-far", 1e-3, "-o", tmp_path / name)
+    assert list(EventTable.read(tmp_path / name)["id"]) == [one["id"] for one in candidates[1]]
+
+
+def test_coinc_tables_link_each_candidate_to_its_detectors(candidates, tmp_path):
+    export(candidates[0], "--candidates", "--max-far", 1e-3, "-o", path := tmp_path / "out.xml.gz")
+    names = "coinc_inspiral", "coinc_event_map", "sngl_inspiral"
+    coincs, links, singles = (EventTable.read(path, tablename=name) for name in names)
+    assert list(coincs["combined_far"]) == [1e-8, 1e-6] and list(coincs["end_time_ns"]) == [1_000_000, 0]
+    linked = links["event_id"][links["coinc_event_id"] == coincs["coinc_event_id"][1]]
+    own = singles[np.isin(singles["event_id"], linked)]
+    assert list(zip(own["ifo"], own["snr"], strict=True)) == [("H1", 8), ("L1", 9), ("V1", 10)]
+
+
+def test_a_stored_candidate_gives_the_coinc_file_that_it_gave_when_sent(candidates, tmp_path):
+    from rpstream.io.results.coinc_file import write_coinc
+
+    export(candidates[0], "--candidates", "--max-far", 1e-3, "-o", tmp_path / "coincs")
+    assert len(list((tmp_path / "coincs").iterdir())) == 2
+    write_coinc(tmp_path / "sent.xml", best := candidates[1][0])
+    assert (tmp_path / "coincs" / f"{best['id']}.xml").read_text() == (tmp_path / "sent.xml").read_text()
+
+
+@pytest.mark.parametrize("release", ["ffd3b5d", "1b76cc2"])
+def test_released_candidates_are_exported(release, tmp_path):
+    for name in "out.h5", "out.xml", "coincs":
+        export(Path(__file__).parents[1] / "released" / release / "triggers.h5", "--candidates", "-o", tmp_path / name)
+    paths = tmp_path / "out.xml", *(tmp_path / "coincs").iterdir()
+    fars = [EventTable.read(path, tablename="coinc_inspiral")["combined_far"][0] for path in paths]
+    assert fars == pytest.approx([EventTable.read(tmp_path / "out.h5")["far"][0]] * 2)
+
+
+@pytest.mark.parametrize(("fields", "output"), [({"mass1": "heavy"}, "out.csv"), ({"id": "../above"}, "coincs")])
+def test_a_damaged_candidate_is_refused(heavy, tmp_path, fields, output):
+    path = stored(tmp_path / "t.h5", heavy, candidate(at(1), **fields))
+    with pytest.raises(InputError, match="a candidate is damaged"):
+        export(path, "--candidates", "-o", tmp_path / output)
+    assert [one for one in tmp_path.rglob("*") if one.is_file()] == [path]

@@ -9,6 +9,10 @@ from matplotlib.figure import Figure
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 from support import json_lines, rpstream
+from testbed.archive_results import sparse_search
+
+from rpstream.io.results.trigger_file import trigger_writer
+from rpstream.report.page import write_report
 
 FLAGS = (
     "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
@@ -46,3 +50,14 @@ def test_the_page_opens_with_the_candidates_and_fits_a_phone(browser, heavy_file
         assert browser.execute_script("return document.documentElement.scrollWidth <= window.innerWidth")
         assert all(250 < svg.size["width"] < width for svg in browser.find_elements(By.CSS_SELECTOR, "figure > svg"))
     assert browser.get_log("browser") == []
+
+
+def test_no_column_is_cut_off_on_a_laptop(browser, heavy, tmp_path):
+    with trigger_writer(tmp_path / "t.h5", heavy) as writer:
+        for message in sparse_search(30):
+            writer.add(message)
+    write_report([tmp_path / "t.h5"], page := tmp_path / "r.html")
+    browser.set_window_size(1200, 900)
+    browser.get(page.as_uri())
+    hidden = "return [...document.querySelectorAll('.table')].map(one => one.scrollWidth - one.clientWidth)"
+    assert set(browser.execute_script(hidden)) == {0}

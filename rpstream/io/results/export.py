@@ -3,7 +3,7 @@
 import csv
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
 
 import h5py
@@ -15,7 +15,7 @@ from rpstream.errors import InputError
 from rpstream.factors.model import Factors
 from rpstream.io.atomic import atomic_path
 from rpstream.io.results.trigger_reader import trigger_reader
-from rpstream.ranking.triggers import Columns, selected
+from rpstream.ranking.triggers import Columns, joined, selected
 from rpstream.times import NS_PER_SECOND
 
 UNKNOWN = "unknown"
@@ -29,33 +29,36 @@ _COLUMNS = (*_STORED, "template_hash", "f_lower", "approximant")
 
 @dataclass(frozen=True)
 class Part:
-    """One detector's share of a trigger file."""
+    """Some of one detector's triggers in a trigger file. Only its first part has the spans searched."""
 
     ifo: str
     searched: NDArray[np.float64]  # (span, 2) GPS seconds
     triggers: Columns
 
 
-def read_parts(path: Path, factors: Factors | None, least_snr: float) -> list[Part]:
-    """Only the factors know a template's waveform and starting frequency."""
-    parts = []
+def read_parts(path: Path, factors: Factors | None, least_snr: float) -> Iterator[Part]:
     with trigger_reader(path) as reader:
         for ifo in reader.ifos:
-            triggers = reader.triggers(ifo, _STORED, least_snr)
-            bank = Bank.of(triggers["mass1"], triggers["mass2"], triggers["spin1z"], triggers["spin2z"], 0, UNKNOWN)
-            bank = bank.with_columns(**{column: triggers[name] for name, column in GENERIC_FIELDS.items()})
-            if factors:
-                stored, bank = bank, factors.bank[triggers["template_id"].clip(0, len(factors.bank) - 1)]
-                if not (np.array_equal(stored.mass1, bank.mass1) and np.array_equal(stored.spin1z, bank.spin1z)):
-                    raise InputError(f"{path}: its templates are not those of --factors")
-            triggers |= {"template_hash": bank.template_hash, "f_lower": bank.f_lower, "approximant": bank.approximant}
-            parts.append(Part(ifo, reader.searched(ifo), triggers))
-    return parts
+            searched = reader.searched(ifo)
+            for triggers in reader.triggers(ifo, _STORED, least_snr):
+                yield Part(ifo, searched, triggers | _of_templates(path, triggers, factors))
+                searched = searched[:0]
 
 
-def write_pycbc_live(folder: Path, files: Iterable[Sequence[Part]]) -> None:
+def _of_templates(path: Path, triggers: Columns, factors: Factors | None) -> Columns:
+    """Only the factors know a template's waveform, its starting frequency, and the hash that its bank gave it."""
+    bank = Bank.of(triggers["mass1"], triggers["mass2"], triggers["spin1z"], triggers["spin2z"], 0, UNKNOWN)
+    bank = bank.with_columns(**{column: triggers[name] for name, column in GENERIC_FIELDS.items()})
+    if factors:
+        stored, bank = bank, factors.bank[triggers["template_id"].clip(0, len(factors.bank) - 1)]
+        if not (np.array_equal(stored.mass1, bank.mass1) and np.array_equal(stored.spin1z, bank.spin1z)):
+            raise InputError(f"{path}: its templates are not those of --factors")
+    return {"template_hash": bank.template_hash, "f_lower": bank.f_lower, "approximant": bank.approximant}
+
+
+def write_pycbc_live(folder: Path, files: Iterable[Iterable[Part]]) -> None:
     """PyCBC takes the time searched from the names, so a file ends wherever a detector starts or stops."""
-    for parts in files:
+    for parts in map(_by_detector, files):
         observatories = "".join(sorted(part.ifo for part in parts))
         for start, stop, contents in _by_coverage(parts):
             path = folder / f"{observatories}-Live-{_seconds(start)}-{_seconds(stop - start)}.hdf"
@@ -65,7 +68,7 @@ def write_pycbc_live(folder: Path, files: Iterable[Sequence[Part]]) -> None:
                     file.create_group(ifo).update(_as_pycbc(triggers))
 
 
-def write_csv(path: Path, files: Iterable[Sequence[Part]]) -> None:
+def write_csv(path: Path, files: Iterable[Iterable[Part]]) -> None:
     with atomic_path(path) as partial, partial.open("w", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(["ifo", *_COLUMNS])
@@ -73,10 +76,18 @@ def write_csv(path: Path, files: Iterable[Sequence[Part]]) -> None:
             writer.writerows([part.ifo, *row] for row in zip(*(part.triggers[name] for name in _COLUMNS), strict=True))
 
 
-def write_sngl_inspiral(path: Path, files: Iterable[Sequence[Part]]) -> None:
+def write_sngl_inspiral(path: Path, files: Iterable[Iterable[Part]]) -> None:
     from rpstream.io.results.sngl_inspiral import write_triggers  # Slow to import.
 
     write_triggers(path, [(part.ifo, part.searched, part.triggers) for parts in files for part in parts])
+
+
+def _by_detector(parts: Iterable[Part]) -> list[Part]:
+    whole = []
+    for ifo, group in groupby(parts, key=lambda part: part.ifo):
+        own = list(group)
+        whole.append(Part(ifo, own[0].searched, joined([part.triggers for part in own])))
+    return whole
 
 
 def _by_coverage(parts: Sequence[Part]) -> Iterator[tuple[float, float, dict[str, Columns]]]:

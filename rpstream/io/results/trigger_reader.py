@@ -16,7 +16,7 @@ from rpstream.io.results.trigger_file import FORMAT, VERSION, WHITENED_PIECE
 from rpstream.noise.conditioning import RATE
 from rpstream.times import NS_PER_SECOND
 
-_ROWS_AT_ONCE, _MESSAGES_AT_ONCE = 2**18, 64
+_ROWS_AT_ONCE, _MESSAGES_AT_ONCE = 2**16, 64
 
 
 class TriggerReader:
@@ -36,22 +36,19 @@ class TriggerReader:
                 yield from map(json.loads, lines[first : first + _MESSAGES_AT_ONCE])
 
     def columns(self, ifo: str, names: Sequence[str]) -> Iterator[list[NDArray[np.float64]]]:
-        datasets = [self._dataset(f"{ifo}/{name}", "f") for name in names]
-        if len({len(dataset) for dataset in datasets}) > 1:
-            raise ValueError(f"the columns of {ifo} differ in length")
-        for first in range(0, len(datasets[0]), _ROWS_AT_ONCE):
-            yield [dataset[first : first + _ROWS_AT_ONCE].astype(float) for dataset in datasets]
+        for piece in self._pieces([self._dataset(f"{ifo}/{name}", "f") for name in names]):
+            yield [column.astype(float) for column in piece]
 
-    def triggers(self, ifo: str, names: Sequence[str], least_snr: float) -> dict[str, NDArray]:
-        """In their stored types. Files of the first release rank by `reweighted_snr`."""
-        wanted, columns = self._dataset(f"{ifo}/snr", "f")[()] >= least_snr, {}
-        for name in names:
-            if name in GENERIC_FIELDS and f"{ifo}/{name}" not in self._file:
-                columns[name] = np.zeros(np.count_nonzero(wanted))
-                continue
-            stored = "reweighted_snr" if name == "ranking_snr" and f"{ifo}/{name}" not in self._file else name
-            columns[name] = self._dataset(f"{ifo}/{stored}", "fiu")[()][wanted]
-        return columns
+    def triggers(self, ifo: str, names: Sequence[str], least_snr: float) -> Iterator[dict[str, NDArray]]:
+        """At least one piece, in the stored types. Files of the first release rank by `reweighted_snr`."""
+        stored = {name: name for name in names if name not in GENERIC_FIELDS or f"{ifo}/{name}" in self._file}
+        if "ranking_snr" in stored and f"{ifo}/ranking_snr" not in self._file:
+            stored["ranking_snr"] = "reweighted_snr"
+        datasets = [self._dataset(f"{ifo}/{name}", "fiu") for name in stored.values()]
+        for snr, *piece in self._pieces([self._dataset(f"{ifo}/snr", "f"), *datasets]):
+            wanted = snr >= least_snr
+            columns = {name: column[wanted] for name, column in zip(stored, piece, strict=True)}
+            yield {name: columns.get(name, np.zeros(np.count_nonzero(wanted))) for name in names}
 
     def searched(self, ifo: str) -> NDArray[np.float64]:
         """(span, 2) GPS seconds."""
@@ -67,6 +64,12 @@ class TriggerReader:
             for row in np.flatnonzero((offsets >= 0) & (offsets <= len(samples) - WHITENED_PIECE)):
                 at = (first + row) * WHITENED_PIECE
                 samples[offsets[row] : offsets[row] + WHITENED_PIECE] = stored[at : at + WHITENED_PIECE]
+
+    def _pieces(self, datasets: Sequence[h5py.Dataset]) -> Iterator[list[NDArray]]:
+        if len({len(dataset) for dataset in datasets}) > 1:
+            raise ValueError(f"the columns of {datasets[0].parent.name[1:]} differ in length")
+        for first in range(0, len(datasets[0]) or 1, _ROWS_AT_ONCE):
+            yield [dataset[first : first + _ROWS_AT_ONCE] for dataset in datasets]
 
     def _dataset(self, name: str, kinds: str) -> h5py.Dataset:
         dataset = self._file.get(name)
