@@ -77,9 +77,8 @@ def spaced_times(spans: Sequence[tuple[float, float]], spacing: float, rng: np.r
 def draw(population: Population, times: NDArray[np.float64], rng: np.random.Generator) -> dict[str, NDArray]:
     """Columns under PyCBC's names, and `volume_weight`: see `_distances`."""
     count, space = len(times), population.space
-    forward, back = (np.log, np.exp) if population.log_masses else (np.asarray, np.asarray)
-    pairs = [back(rng.uniform(*forward(limits), count)).clip(*limits) for limits in (space.mass1, space.mass2)]
-    mass2, mass1 = np.sort(pairs, axis=0)
+    pair = [_masses(limits, population.log_masses, count, rng) for limits in (space.mass1, space.mass2)]
+    mass2, mass1 = np.sort(pair, axis=0)
     distance, weight = _distances(population, mass1, mass2, rng)
     columns = {
         "tc": times,
@@ -99,6 +98,11 @@ def draw(population: Population, times: NDArray[np.float64], rng: np.random.Gene
     if population.distances == "chirp-distance":
         columns["chirp_distance"] = distance / amplitude_scale(chirp_mass(columns["mass1"], columns["mass2"]))
     return columns
+
+
+def _masses(limits: tuple[float, float], in_logarithm: bool, count: int, rng: np.random.Generator) -> NDArray:
+    low, high = limits
+    return low * (high / low) ** rng.random(count) if in_logarithm else rng.uniform(low, high, count)
 
 
 def _spins(space: Space, masses: NDArray, rng: np.random.Generator) -> dict[str, NDArray]:

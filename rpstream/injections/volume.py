@@ -39,7 +39,7 @@ def volume_time(
                     "total": len(found),
                     "volume_time": float(years * volumes.mean()),
                     "volume_time_error": float(years * spread / np.sqrt(len(found))),
-                    "sensitive_distance": euclidean_radius(np.mean(weights.euclidean[members] * found)),
+                    "sensitive_distance": euclidean_radius(float(np.mean(weights.euclidean[members] * found))),
                 }
             )
     return rows
