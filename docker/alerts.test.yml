@@ -8,6 +8,13 @@ tests:
       - {series: 'rpstream_alarms{instance="a"}', values: 0x9 1x50}
       - {series: 'rpstream_gap_seconds_total{instance="a", reason="gated"}', values: 0x9 0+30x50}
       - {series: 'rpstream_gap_seconds_total{instance="b", reason="not observing"}', values: 0+60x60}
+      # b has lost lock, and so have all the detectors of the network c.
+      - {series: 'rpstream_not_observing{instance="a"}', values: 0x60}
+      - {series: 'rpstream_searching{instance="b"}', values: 0x60}
+      - {series: 'rpstream_not_observing{instance="b"}', values: 1x60}
+      - {series: 'rpstream_searching{instance="c"}', values: 0x60}
+      - {series: 'rpstream_not_observing{instance="c"}', values: 1x60}
+      - {series: 'rpstream_gap_seconds_total{instance="c", reason="no detector"}', values: 0+60x60}
       - {series: 'rpstream_detector_behind_seconds{instance="a", ifo="L1"}', values: 0x9 90x50}
     promql_expr_test:
       - {expr: ALERTS, eval_time: 9m, exp_samples: []}

@@ -2,6 +2,8 @@
 
 import json
 import logging
+import os
+import select
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
@@ -31,8 +33,17 @@ class _StandardError(logging.Handler):
             text = "".join(one if one.isprintable() or record.exc_info else " " for one in text)
             line = f"{time} {record.levelname} {sender}: {text}" if sender else f"rpstream: {text}"
         with suppress(OSError):  # A full disk under the log must not stop a search.
-            sys.stderr.write(f"{line}\n")
-            sys.stderr.flush()
+            if sender and sys.__stderr__ and sys.stderr is sys.__stderr__:
+                _write_without_waiting(sys.__stderr__.fileno(), f"{line}\n".encode(errors="replace"))
+            elif sys.stderr:
+                sys.stderr.write(f"{line}\n")
+                sys.stderr.flush()
+
+
+def _write_without_waiting(descriptor: int, line: bytes) -> None:
+    """Nor must a pipe that nobody reads. A pipe that is ready takes PIPE_BUF bytes at once."""
+    while line and select.select([], [descriptor], [], 0)[1]:
+        line = line[os.write(descriptor, line[: select.PIPE_BUF]) :]
 
 
 def configure(style: Style) -> None:

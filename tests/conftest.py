@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -39,3 +40,10 @@ def heavy_file(heavy, tmp_path_factory):
     path = tmp_path_factory.mktemp("factors") / "heavy.h5"
     write_factors(path, heavy.bank, heavy.psd, heavy.recipe, heavy.groups)
     return path
+
+
+@pytest.fixture
+def logged(caplog, monkeypatch):
+    """`caplog`, even after a command that ran in this process has given the log a handler of its own."""
+    monkeypatch.setattr(logging.getLogger("rpstream"), "propagate", True)
+    return caplog

@@ -17,7 +17,7 @@ from rpstream.elements.sources import arrakis as arrakis_source
 from rpstream.elements.sources.arrakis import ArrakisSource
 from rpstream.errors import InputError
 from rpstream.io.frames import arrakis as arrakis_feed
-from rpstream.io.frames.quality import BitRule
+from rpstream.io.frames.quality import BitRule, IdqRule
 
 pytestmark = pytest.mark.skipif(not find_spec("arrakis"), reason="the arrakis extra is not installed")
 
@@ -36,6 +36,16 @@ data_type = "float64"
 sample_rate = 16
 data_type = "int32"
 func = "3"
+
+["H1:TEST-FAP"]
+sample_rate = 128
+data_type = "float32"
+func = "0"
+
+["H1:TEST-OK"]
+sample_rate = 128
+data_type = "float32"
+func = "1"
 """
 
 
@@ -92,6 +102,49 @@ def test_every_fault_becomes_a_gap(monkeypatch):
     assert (seen[0].backlog, seen[1].backlog, seen[4].samples[0], seen[4].frames_ignored) == (True, False, 2052, 1)
 
 
+IDQ = {"idq": IdqRule((("H1:TEST-FAP", "H1:TEST-OK"),))}
+
+
+@pytest.mark.parametrize("idq_seconds", [0, 3])
+def test_an_idq_that_hangs_does_not_delay_the_strain(monkeypatch, logged, idq_seconds):
+    def blocks(url, channel, vectors, start):
+        """Like the client, it gives no block until all the channels asked for have one."""
+        has_idq = "H1:TEST-FAP" in vectors
+        if not has_idq:
+            idq_has_hung.wait()
+        for second in range(idq_seconds if has_idq else 20):
+            idq = {"H1:TEST-FAP": np.full(128, float(second != 1)), "H1:TEST-OK": np.ones(128)}
+            yield block(second)._replace(channels=idq) if has_idq else block(second)
+        idq_has_hung.set()
+        finishing.wait()
+
+    idq_has_hung, finishing, seen = Event(), Event(), []
+    monkeypatch.setattr(arrakis_source, "gps_now", lambda: NOW)
+    monkeypatch.setattr(arrakis_feed, "stream_blocks", blocks)
+    for buffer in data_of(source(vetoes=IDQ, timeout=600), finishing):
+        seen.append(buffer)
+        if stop_of(buffer) == (NOW + 20) * 2048:
+            finishing.set()
+    assert [one.start // 2048 - NOW for one in seen if not isinstance(one, Veto)] == list(range(20))
+    assert [(one.start // 2048 - NOW, one.flag) for one in seen if isinstance(one, Veto)] == [(1, "idq")][:idq_seconds]
+    assert logged.text.count("iDQ is missing or later") == 1
+
+
+def test_a_block_with_a_wrong_length_or_date_costs_no_more_than_itself(monkeypatch):
+    def blocks(url, channel, vectors, start):
+        yield from [block(0), block(1)._replace(stop_ns=(NOW + 3000) * 10**9), block(10**6), block(2)]
+        finishing.wait()
+
+    finishing, seen = Event(), []
+    monkeypatch.setattr(arrakis_source, "gps_now", lambda: NOW)
+    monkeypatch.setattr(arrakis_feed, "stream_blocks", blocks)
+    for buffer in data_of(source(), finishing):
+        seen.append((buffer.start // 2048 - NOW, type(buffer)))
+        if stop_of(buffer) >= (NOW + 3) * 2048:
+            finishing.set()
+    assert seen == [(0, Strain), (1, Gap), (2, Strain)]
+
+
 def test_without_the_package_the_error_names_the_extra(monkeypatch):
     monkeypatch.setattr(arrakis_source, "find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"\[arrakis\]"):
@@ -129,18 +182,20 @@ def mock_server(folder, port):
 def test_it_resumes_and_outlives_its_server(offline, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as spare:
         port = spare.getsockname()[1]
-    seen = []
+    seen, flags = [], set()
 
     def read_until(condition):
         while not (seen and condition(seen[-1])):
-            seen.append(next(buffers))
+            buffer = next(buffers)
+            flags.add(buffer.flag) if isinstance(buffer, Veto) else seen.append(buffer)
 
     resume = arrakis_source.gps_now() - 3
     absent = {"injection": BitRule("H1:TEST-ABSENT", required=1, optional=True)}
-    with closing(data_of(source(f"grpc://127.0.0.1:{port}", resume=resume, vetoes=absent), Event())) as buffers:
+    with closing(data_of(source(f"grpc://127.0.0.1:{port}", resume=resume, vetoes=absent | IDQ), Event())) as buffers:
         with mock_server(tmp_path, port):
-            read_until(lambda last: isinstance(last, Strain) and not last.backlog)
-        assert (seen[0].start, seen[-1].start) == ((resume - 2) * 2048, resume * 2048)
+            read_until(lambda last: isinstance(last, Strain) and not last.backlog and flags)
+        searched_from = next(one.start for one in seen if not one.backlog)
+        assert (seen[0].start, searched_from, flags) == ((resume - 2) * 2048, resume * 2048, {"idq"})
         assert all(isinstance(one, Strain) and one.rate == 4096 for one in seen)
         read_until(lambda last: isinstance(last, Gap) and last.reason == "late block")
         with mock_server(tmp_path, port):

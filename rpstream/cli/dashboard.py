@@ -7,7 +7,7 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
-from rpstream.cli.printing import EVENT_HEADINGS, event_cells, summary
+from rpstream.cli.printing import EVENT_HEADINGS, event_cells, member_text, summary
 from rpstream.messages import Message
 
 _COLOURS = {"searching": "green", "warming": "yellow"}
@@ -17,7 +17,7 @@ _SILENCE = 5  # A search says something every second, or every stride.
 class Dashboard:
     def __init__(self, endpoint: str) -> None:
         self._endpoint = endpoint
-        self._statuses: dict[str, Text] = {}
+        self._statuses: dict[str, list[Text]] = {}
         self._events: deque[list[Text]] = deque(maxlen=12)
         self._candidates: deque[Text] = deque(maxlen=5)
         self._heard: float | None = None
@@ -29,19 +29,23 @@ class Dashboard:
             case "status":
                 self._stride = min(max(self._stride, (message["stop_ns"] - message["start_ns"]) / 1e9), 8)
                 colour = "red" if message["alarms"] else _COLOURS.get(message["state"], "red")
-                self._statuses[message["ifo"]] = Text(summary(message).removeprefix("status "), colour)
+                members = [
+                    Text(f"  {member_text(ifo, member)}", _COLOURS.get(member["state"], "red"))
+                    for ifo, member in message.get("detectors", {}).items()
+                ]
+                self._statuses[message["ifo"]] = [Text(summary(message).removeprefix("status "), colour), *members]
             case "event":
                 self._events.appendleft([Text("".join(filter(str.isprintable, cell))) for cell in event_cells(message)])
             case "candidate":
                 self._candidates.appendleft(Text(summary(message), "bold"))
             case "end":
-                self._statuses = {"": Text("the search has ended", "red")}
+                self._statuses = {"": [Text("the search has ended", "red")]}
                 return
         self._statuses.pop("", None)
 
     def __rich__(self) -> Group:
         heading = Text(f"rpstream at {self._endpoint}", "bold")
-        statuses = list(self._statuses.values())
+        statuses = [line for lines in list(self._statuses.values()) for line in lines]
         if self._heard is None:
             heading.append("  waiting for a first message", "yellow")
         elif (silence := time.monotonic() - self._heard) > _SILENCE + self._stride:

@@ -7,9 +7,12 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from rpstream.io.results.json_lines import to_json
-from rpstream.messages import Candidate, Event, Message, Status, Timed, merger_ns
+from rpstream.messages import Candidate, Event, Member, Message, Status, Timed, merger_ns
 from rpstream.messages.words import classes_in_words, far_in_words, shape_in_words
 from rpstream.times import utc
+
+UNPRINTABLE = (KeyError, TypeError, ValueError, AttributeError, IndexError, ArithmeticError)
+"""What printing raises for a message that lacks its fields, or has values of other kinds."""
 
 EVENT_HEADINGS = (
     "ifo",
@@ -141,6 +144,18 @@ def summary(message: Message) -> str:
     return "".join(character for character in f"{message['type']} {text}" if character.isprintable())
 
 
+def member_text(ifo: str, member: Member) -> str:
+    """A detector of a network. Earlier releases give no gap or range."""
+    parts = [f"{ifo} {member['state']}" + (f" ({gap})" if (gap := member.get("gap")) else "")]
+    if (range_mpc := member.get("range_mpc")) is not None:
+        parts.append(f"range {range_mpc:.0f} Mpc")
+    if member["lag"] is not None:
+        parts.append(f"lag {member['lag']:.2f} s")
+    if member["behind"]:
+        parts.append(f"{member['behind']:.0f} s behind")
+    return "".join(filter(str.isprintable, "  ".join(parts)))
+
+
 def status_text(status: Status) -> str:
     parts = [
         status["state"] + (f" ({status['gaps'][-1][2]})" if status["state"] != "searching" and status["gaps"] else "")
@@ -150,4 +165,5 @@ def status_text(status: Status) -> str:
     if status["lag"] is not None:
         parts.append(f"lag {status['lag']:.2f} s")
     parts += [f"drift {status['drift']:.1%}", f"epoch {status['factor_epoch']}"]
+    parts += [f"{ifo} {one['state']}" for ifo, one in status.get("detectors", {}).items()]
     return "  ".join(parts + [f"ALARM: {alarm}" for alarm in status["alarms"]])

@@ -1,6 +1,6 @@
 import signal
 from collections.abc import Generator
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from pathlib import Path
 from threading import Event
 from typing import TYPE_CHECKING, Any
@@ -31,17 +31,22 @@ def command(pipeline: Path | None, output: Path | None, as_json: bool, log_json:
     stopping = stop_on_signals()
     logs.configure(logs.Style(logs.style().level, as_json=log_json))
 
-    from rpstream.cli.printing import print_json, summary
+    from rpstream.cli.line_writer import LineWriter
+    from rpstream.cli.printing import summary
+    from rpstream.io.results.json_lines import to_json
     from rpstream.messages import NETWORK
     from rpstream.pipeline.loading import load_pipeline
     from rpstream.pipeline.watchdog import SystemdWatchdog
+    from rpstream.stream.connections import allow_all_descriptors
 
+    allow_all_descriptors()
     loaded = load_pipeline(pipeline, options.take_setting_flags(values) | {"output.directory": ("--output", output)})
     sender = NETWORK if loaded.detectors else (loaded.shared.source.channel or "")[:2]
     logs.configure(logs.Style(logs.style().level, sender, log_json))
     shown: dict[str, object] = {}
     messages: Generator[Message]
     with ExitStack() as stack:
+        lines = stack.enter_context(closing(LineWriter()))
         watchdog = stack.enter_context(closing(SystemdWatchdog()))
         if loaded.detectors:
             from rpstream.pipeline.network.live import LiveNetwork
@@ -62,17 +67,13 @@ def command(pipeline: Path | None, output: Path | None, as_json: bool, log_json:
         for message in stack.enter_context(closing(messages)):
             if message["type"] == "status" and not as_json:
                 # Only changes are worth a line of the log.
-                state = message["state"], message["factor_epoch"], message["alarms"]
+                members = [one["state"] for one in message.get("detectors", {}).values()]
+                state = message["state"], message["factor_epoch"], message["alarms"], members
                 if shown.get(message["ifo"]) != state:
                     shown[message["ifo"]] = state
-                    _log(summary(message))
+                    lines.write(summary(message))
             elif message["type"] in ("event", "candidate", "status"):
-                print_json(message) if as_json else _log(summary(message))
-
-
-def _log(line: str) -> None:
-    with suppress(OSError):  # A full disk under the log must not stop a search.
-        print(line, flush=True)
+                lines.write(to_json(message) if as_json else summary(message))
 
 
 def stop_on_signals() -> Event:

@@ -1,3 +1,4 @@
+import logging
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
@@ -8,6 +9,8 @@ from rpstream.cli import options
 
 if TYPE_CHECKING:
     from rpstream.messages import Message
+
+log = logging.getLogger(__name__)
 
 
 @click.command("subscribe")
@@ -36,7 +39,7 @@ def command(
 ) -> None:
     """Print what a search publishes. The events that it has already found come first."""
     from rpstream import Subscriber
-    from rpstream.cli.printing import print_json, summary
+    from rpstream.cli.printing import UNPRINTABLE, print_json, summary
 
     topics = topics or ("event", "candidate", *["status"] * as_json)
     with (
@@ -51,5 +54,7 @@ def command(
         suppress(KeyboardInterrupt),
     ):
         for message in subscriber:
-            with suppress(KeyError, TypeError, ValueError):  # A message that lacks its fields is dropped.
+            try:
                 print_json(message) if as_json else print(summary(cast("Message", message)), flush=True)
+            except UNPRINTABLE:
+                log.warning("a malformed %s message is dropped", message["type"])

@@ -19,6 +19,7 @@ def command(endpoint: str, keys: Path | None, allow_insecure: bool | None) -> No
 
     from rpstream import Subscriber
     from rpstream.cli.dashboard import Dashboard
+    from rpstream.cli.printing import UNPRINTABLE
 
     dashboard = Dashboard(endpoint)
     topics = ("event", "candidate", "status")
@@ -28,5 +29,5 @@ def command(endpoint: str, keys: Path | None, allow_insecure: bool | None) -> No
         suppress(KeyboardInterrupt),
     ):
         while message := subscriber.receive():
-            with suppress(KeyError, TypeError, ValueError):  # A message that lacks its fields is dropped.
+            with suppress(*UNPRINTABLE):
                 dashboard.add(cast("Message", message))

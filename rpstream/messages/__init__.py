@@ -108,6 +108,8 @@ class Member(TypedDict):
     state: State
     lag: float | None
     behind: float | None
+    range_mpc: NotRequired[float | None]
+    gap: NotRequired[str | None]
 
 
 class Status(Reported):

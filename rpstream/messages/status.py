@@ -47,6 +47,11 @@ def heartbeat(last: Status, state: State) -> Status:
     }
 
 
+def standing_gap(status: Status, before: str) -> str:
+    """Why the latest data were not searched, or "". A heartbeat covers no time, and leaves that as it was `before`."""
+    return status["gaps"][-1][2] if status["gaps"] else "" if status["searched"] else before
+
+
 def network_status(bank: str, present: Sequence[Status], observing: list[str]) -> Status:
     """It has a detector's fields, so that whatever watches a daemon can watch a network."""
     sender = Sender(ifo=NETWORK, factor_epoch=max((one["factor_epoch"] for one in present), default=0), bank=bank)

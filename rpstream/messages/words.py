@@ -38,3 +38,12 @@ def shape_in_words(template: Mapping[str, Any]) -> str:
     parts = [f"spins in the plane {first:.2f} and {second:.2f}"] * bool(first or second)
     parts += [f"inclination {math.degrees(template.get('inclination', 0)):.0f}°"] * bool(template.get("inclination"))
     return ", ".join([template["approximant"], *parts]) if parts else ""
+
+
+def printable(name: str | None) -> str | None:
+    r"""A name from a file or a peer, without the control characters that XML cannot hold.
+
+    >>> printable("H1:STRAIN\x01")
+    'H1:STRAIN'
+    """
+    return name and "".join(filter(str.isprintable, name))

@@ -5,7 +5,7 @@ import math
 import time
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Generator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from pathlib import Path
 from threading import Event
 
@@ -17,7 +17,7 @@ from rpstream.messages import DetectorMessage, Sender, Status, merger_ns
 from rpstream.messages.status import as_delivered, blank_status, heartbeat
 from rpstream.noise.spans import from_ns
 from rpstream.pipeline.assembly import assemble, configured_psd
-from rpstream.pipeline.directory import SPOOL, damage_alarm, journalled, open_journal
+from rpstream.pipeline.directory import SPOOL, journal_alarm, journalled, open_journal
 from rpstream.pipeline.live_sources import checked_ifo, live_source
 from rpstream.pipeline.monitoring import Monitor
 from rpstream.pipeline.recent import RecentStrides
@@ -51,9 +51,8 @@ class Daemon:
         journal, (self._records, self._earlier_events) = open_journal(directory, stack, load)
         self._nodes = with_remote_lanes(self._assemble(), settings, self.factors, stack)
         self._publisher = open_publisher(output, journal, stack, lossless=False, end="stopped")
-        self._recent = stack.enter_context(
-            closing(RecentStrides(directory / SPOOL, output.recent * bool(output.publish)))
-        )
+        self._recent = RecentStrides(directory / SPOOL, output.recent * bool(output.publish), self.factors.fingerprint)
+        stack.callback(self._recent.close)
         self._publisher.recent, self._source = self._recent.after, SourceAlarm(alarm=None, frames_ignored=0)
         stack.callback(lambda: self._records.close(not self._publisher.held))
         self._monitor = Monitor(
@@ -103,7 +102,7 @@ class Daemon:
             # A heartbeat during a slow stride has no lag of its own, and is no sign that the search has caught up.
             lag = message["lag"] if message["state"] == "waiting" else self._status["lag"]
             lagging = f"the search is over {late:g} s behind" if (lag or 0) > late else None
-            files = self._records.alarm, self._recent.alarm, damage_alarm(self._directory)
+            files = self._records.alarm, self._recent.alarm, journal_alarm(self._directory)
             alarms = self._source.alarm, lagging, self._publisher.alarm, *files
             message["frames_ignored"] = max(message["frames_ignored"], self._source.frames_ignored)
             message = as_delivered(message, alarms, chain.malformed + self._publisher.malformed)

@@ -4,17 +4,17 @@ import logging
 import math
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from rpstream.errors import InputError
 from rpstream.io.lock import lock_directory
-from rpstream.io.results.journal import DamagedJournalError, Journal
+from rpstream.io.results.journal import DamagedJournalError, Journal, write_ahead_log
 from rpstream.io.text import reading
 from rpstream.messages import Candidate, Event, merger_ns
 from rpstream.stream import wire
-from rpstream.stream.publisher import DURABLE_TOPICS
+from rpstream.stream.catch_up import DURABLE_TOPICS
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +22,7 @@ JOURNAL, SPOOL = "journal.sqlite", "recent"
 
 _Loaded = TypeVar("_Loaded")
 _FURTHEST_BACK = 10_000  # messages
+_LONGEST_LOG = 2**28  # bytes
 
 
 def lock(directory: Path, stack: ExitStack) -> None:
@@ -41,6 +42,7 @@ def open_journal(directory: Path, stack: ExitStack, load: Callable[[Journal], _L
         with ExitStack() as attempt:
             journal = attempt.enter_context(closing(Journal(path)))
             journal.verify()
+            journal.share_with_readers()
             loaded = load(journal)
             stack.push(attempt.pop_all())
         return journal, loaded
@@ -51,15 +53,19 @@ def open_journal(directory: Path, stack: ExitStack, load: Callable[[Journal], _L
         aside = directory / f"damaged-{time.time_ns()}.sqlite"
         log.error("%s; it is set aside as %s, and a new one begun", error, aside.name)
         with reading(directory):
-            for part in directory.glob(f"{JOURNAL}*"):  # SQLite may have a rollback file beside it.
+            for part in directory.glob(f"{JOURNAL}*"):  # SQLite may have files of its own beside it.
                 part.rename(directory / part.name.replace(JOURNAL, aside.name))
         return opened()
 
 
-def damage_alarm(directory: Path) -> str | None:
-    """It stands until someone has moved the file away."""
-    aside = min(directory.glob("damaged-*.sqlite"), default=None)
-    return f"a damaged journal was set aside: {aside}" if aside else None
+def journal_alarm(directory: Path) -> str | None:
+    """It stands until someone has moved the damaged file away, or closed the query."""
+    if aside := min(directory.glob("damaged-*.sqlite"), default=None):
+        return f"a damaged journal was set aside: {aside}"
+    with suppress(OSError):
+        if write_ahead_log(directory / JOURNAL).stat().st_size > _LONGEST_LOG:
+            return f"a query that is left open makes the journal grow: {directory / JOURNAL}"
+    return None
 
 
 def recall(journal: Journal, key: str) -> dict[str, Any]:

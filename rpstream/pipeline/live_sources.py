@@ -28,6 +28,8 @@ def checked_ifo(settings: Settings) -> str:
     assert source.channel
     if not re.fullmatch(r"[A-Z]\d:\S+", source.channel):
         raise InputError(f"--channel {source.channel}: give the full name, such as H1:GDS-CALIB_STRAIN")
+    if not source.channel.isprintable():
+        raise InputError(f"--channel {source.channel!a}: the name holds a control character")
     if source.frames and source.arrakis:
         raise InputError("give source.frames or source.arrakis, not both")
     if source.frames and not source.frames.is_dir():

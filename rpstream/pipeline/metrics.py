@@ -31,7 +31,7 @@ _RUNNING_TOTALS = ("frames_ignored", "messages_dropped")
 
 
 class Metrics:
-    def __init__(self, is_searching: Callable[[], bool]) -> None:
+    def __init__(self, is_searching: Callable[[], bool], is_excused: Callable[[], bool]) -> None:
         # The first release had the running totals as gauges. One registry refuses a counter of the same stem.
         self._registries = registry, second = CollectorRegistry(), CollectorRegistry()
         ProcessCollector(registry=registry)
@@ -43,9 +43,13 @@ class Metrics:
         self._gaps = Counter("gap_seconds", "Seconds of data not searched", ["reason"], **options)
         self._alarms = Gauge("alarms", "Alarms now raised", **options)
         Gauge("searching", "1 while data are being searched", **options).set_function(is_searching)
+        Gauge("not_observing", "1 while every detector says that it is not observing", **options).set_function(
+            is_excused
+        )
         self._state = Gauge("detector_state", "1 for the state that a detector is in", ["ifo", "state"], **options)
         self._lag = Gauge("detector_lag_seconds", "A detector's own lag", ["ifo"], **options)
         self._behind = Gauge("detector_behind_seconds", "How far its data are behind the network's", ["ifo"], **options)
+        self._range = Gauge("detector_range_mpc", "A detector's range", ["ifo"], **options)
         self._background = Gauge("background_seconds", "Seconds of time slides", ["ifos"], **options)
 
     def observe(self, message: Message) -> None:
@@ -81,6 +85,7 @@ class Metrics:
                 self._state.labels(ifo, state).set(member["state"] == state)
             self._lag.labels(ifo).set(_number(member["lag"]))
             self._behind.labels(ifo).set(_number(member["behind"]))
+            self._range.labels(ifo).set(_number(member.get("range_mpc")))
         for ifos, seconds in status.get("background_seconds", {}).items():
             self._background.labels(ifos).set(seconds)
 

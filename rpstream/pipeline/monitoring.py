@@ -5,17 +5,17 @@ import threading
 import time
 from contextlib import ExitStack
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 from typing import Any
 
-from prometheus_client import (
-    CONTENT_TYPE_LATEST,
-)
+from prometheus_client import CONTENT_TYPE_LATEST
 
 from rpstream.errors import InputError
+from rpstream.io.frames.quality import NOT_OBSERVING
 from rpstream.io.results.json_lines import to_json
 from rpstream.messages import Message, Sender
-from rpstream.messages.status import blank_status
+from rpstream.messages.status import blank_status, standing_gap
+from rpstream.pipeline.http_server import BoundedHttpServer
 from rpstream.pipeline.metrics import Metrics
 from rpstream.stream.security import is_local_host
 
@@ -33,7 +33,7 @@ _WHY_BLIND = {
 class Monitor:
     def __init__(self, ifo: str, silence: float) -> None:
         """The daemon counts as blind if no status comes for `silence` seconds."""
-        self.metrics = Metrics(lambda: self.health()["health"] != "blind")
+        self.metrics = Metrics(lambda: self.health()["health"] != "blind", self._is_excused)
         self._silence, self._last_gap = silence, ""
         self._latest = blank_status(Sender(ifo=ifo, factor_epoch=0, bank=""), "waiting", 0, 0), time.monotonic()
 
@@ -42,9 +42,7 @@ class Monitor:
         if message["type"] == "status":
             _log_changes(self._latest[0]["alarms"], message["alarms"])
             self._latest = message, time.monotonic()
-            self._last_gap = (
-                message["gaps"][-1][2] if message["gaps"] else "" if message["searched"] else self._last_gap
-            )
+            self._last_gap = standing_gap(message, self._last_gap)
 
     def health(self) -> dict[str, object]:
         """A quiet sky is "ok". "blind" means that a merger now would be missed."""
@@ -59,6 +57,13 @@ class Monitor:
         details = {key: status.get(key) for key in ("ifo", "alarms", "lag", "stop_ns", "gaps")}
         return {"health": health, "state": state, "reasons": reasons, **details}
 
+    def _is_excused(self) -> bool:
+        """Whether every detector says that it is not observing, so that nobody can mend the search's blindness."""
+        status, _ = self._latest
+        gaps = [one.get("gap") for one in status.get("detectors", {}).values()] or [self._last_gap]
+        is_fed = "detectors" in status or status["state"] == "down"
+        return is_fed and self.health()["state"] != "stalled" and all(gap == NOT_OBSERVING for gap in gaps)
+
     def serve(self, address: str, allow_insecure: bool, stack: ExitStack) -> None:
         host, _, port = address.rpartition(":")
         host = host or "127.0.0.1"
@@ -67,7 +72,7 @@ class Monitor:
         if not (is_local_host(host) or allow_insecure):
             raise InputError(f"--metrics {address}: it would leave this machine unencrypted; add --allow-insecure")
         try:
-            server = stack.enter_context(ThreadingHTTPServer((host, int(port)), _handler(self)))
+            server = stack.enter_context(BoundedHttpServer((host, int(port)), _handler(self)))
         except OSError as error:
             raise InputError(f"--metrics {address}: cannot listen: {error.strerror}") from error
         threading.Thread(target=server.serve_forever, args=(0.2,), name="metrics", daemon=True).start()

@@ -11,10 +11,13 @@ from rpstream.stream import wire
 
 
 class RecentStrides:
-    def __init__(self, folder: Path, seconds: float) -> None:
+    def __init__(self, folder: Path, seconds: float, bank: str) -> None:
+        """`bank` is a fingerprint. Strides that an earlier run searched with another are of no use to a network."""
         self._spool, self._is_on = Spool(folder, seconds), seconds > 0
         self._psd: Frames = []
         self._messages: list[Frames] = []
+        if any(message.get("bank") != bank for message in self.after(0)):
+            self._spool.clear()
 
     @property
     def alarm(self) -> str | None:

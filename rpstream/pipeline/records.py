@@ -23,7 +23,7 @@ from rpstream.pipeline.directory import not_in_files, recall
 from rpstream.pipeline.retention import Retention
 from rpstream.pipeline.settings import Output
 from rpstream.stream import wire
-from rpstream.stream.publisher import DURABLE_TOPICS
+from rpstream.stream.catch_up import DURABLE_TOPICS
 from rpstream.times import NS_PER_SECOND
 
 log = logging.getLogger(__name__)

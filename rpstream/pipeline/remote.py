@@ -37,6 +37,7 @@ from rpstream.stream.security import Security
 log = logging.getLogger(__name__)
 
 _SLOWEST_LINK = 5e6  # Bytes a second that are allowed for when new factors hold up a reply.
+_MOST_OVERDUE = 8  # Messages from a joining lane that are read once the time to wait for it is up.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,8 +143,10 @@ class Relay(Element):
 
     def _let_join(self, stride: Projection) -> None:
         deadline, self.first_wait = time.monotonic() + self.first_wait, 0
-        while not self._joined and not self._aborted.is_set():
+        overdue = 0
+        while not self._joined and not self._aborted.is_set() and overdue < _MOST_OVERDUE:
             message = self.link.receive(min(0.2, max(0, deadline - time.monotonic())))
+            overdue += time.monotonic() >= deadline
             if message is None and time.monotonic() >= deadline:
                 return
             if isinstance(message, Loaded) and message.token == self._token:

@@ -15,6 +15,7 @@ from rpstream.factors.model import Factors
 from rpstream.io.results.journal import Journal
 from rpstream.io.strain.archive import Archive
 from rpstream.messages import DetectorMessage
+from rpstream.messages.words import printable
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.psd import Psd
 from rpstream.noise.timeline import SETTLING_LENGTH
@@ -52,7 +53,7 @@ def replay_nodes(
     source = ArchiveSource(archive, start, stop, look_back, pace, look_ahead, round(settings.stride * RATE))
     if not source.spans():
         raise InputError(f"{archive.ifo} strain: there are no data between --start and --end")
-    psd, channel = psd or source.opening_psd(), getattr(archive, "channel", None)
+    psd, channel = psd or source.opening_psd(), printable(getattr(archive, "channel", None))
     return assemble(settings, factors, source, psd, switch_after=SWITCH_AFTER, channel=channel)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from rpstream.stream.publisher import CATCH_UP, RECENT
+from rpstream.stream.catch_up import CATCH_UP, RECENT
 from rpstream.stream.subscriber import Subscriber
 
 _TOPICS = ("triggers", "psd", "whitened", "event", "status")
@@ -44,7 +44,7 @@ class Feed(Subscriber):
             if self._asked.endswith(f"/{message['after_ns']}"):
                 self._take_reply(message["messages"])
             return
-        if message["type"] not in _TOPICS or self._admits(message):
+        if message["type"] in (CATCH_UP, "end") or self._admits(message):
             known = len(self._ready)
             super()._take(message)
             for one in [self._ready.pop() for _ in range(len(self._ready) - known)][::-1]:

@@ -2,16 +2,21 @@
 
 import time
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing
 from threading import Event
 
 import zmq
 
+from rpstream.errors import RpstreamError
+from rpstream.stream.connections import Connections
 from rpstream.stream.element import Buffer
+from rpstream.stream.runner import describe, receive
 from rpstream.stream.security import Security
 from rpstream.stream.wire import LARGEST_FRAME, MalformedMessageError
 
 _HEARTBEAT_MS, _DEAD_AFTER_MS = 2000, 20_000
+_MOST_CONNECTIONS = 8
+_MOST_OVERDUE = 64  # Malformed messages that are passed over once time is up.
 
 
 def _socket(kind: int, stack: ExitStack) -> zmq.Socket:
@@ -28,6 +33,7 @@ class Listener:
     def __init__(self, endpoint: str, security: Security, stack: ExitStack) -> None:
         self.peer = b""
         self._socket = _socket(zmq.ROUTER, stack)
+        self._connections = stack.enter_context(closing(Connections(self._socket, _MOST_CONNECTIONS)))
         self._gatekeeper = security.bind(self._socket, endpoint)
         if self._gatekeeper:
             stack.callback(self._gatekeeper.stop)
@@ -39,13 +45,16 @@ class Listener:
         """A bare `Buffer` means that a peer has just connected."""
         if self._gatekeeper:
             self._gatekeeper.check()
-        deadline = time.monotonic() + timeout
-        while self._socket.poll(max(0, round((deadline - time.monotonic()) * 1000))):
-            peer, *frames = self._socket.recv_multipart()
+        deadline, overdue = time.monotonic() + timeout, 0
+        while overdue < _MOST_OVERDUE and self._socket.poll(max(0, round((deadline - time.monotonic()) * 1000))):
+            received = self._socket.recv_multipart(copy=False)
+            peer, *frames = (frame.bytes for frame in received)
             try:
                 buffer = Buffer() if frames == [b""] else Buffer.from_frames(frames)
             except MalformedMessageError:
+                overdue += time.monotonic() > deadline
                 continue
+            self._connections.heard(received[-1])
             self.peer = peer
             return buffer
         return None
@@ -59,7 +68,13 @@ def serve(endpoint: str, security: Security, reply: Callable[[Buffer], Iterable[
         socket.setsockopt(zmq.CONNECT_TIMEOUT, _HEARTBEAT_MS)
         security.connect(socket, endpoint)
         while not stopping.is_set():
-            if socket.poll(200):
-                with suppress(MalformedMessageError):
-                    for buffer in reply(Buffer.from_frames([one.buffer for one in socket.recv_multipart(copy=False)])):
-                        socket.send_multipart(buffer.to_frames(), copy=False)
+            if not socket.poll(200):
+                continue
+            try:
+                for buffer in reply(receive(socket)):
+                    socket.send_multipart(buffer.to_frames(), copy=False)
+            except MalformedMessageError:
+                continue
+            except Exception as error:  # Buffers are internal, and their fields are not checked one by one.
+                cause = f"cannot use what it sent ({describe(error)}); is it the same release?"
+                raise RpstreamError(f"{endpoint}: {cause}") from error

@@ -1,7 +1,6 @@
 """The XPUB end of the chain. It numbers messages, journals the durable ones first, and serves catch-up."""
 
 import logging
-import re
 import time
 import uuid
 from collections import Counter, deque
@@ -14,18 +13,18 @@ import zmq
 from rpstream.io.results.journal import Journal, JournalError
 from rpstream.messages import Envelope, Message
 from rpstream.stream import wire
+from rpstream.stream.catch_up import CATCH_UP, DURABLE_TOPICS, RECENT, Request, Requests, UnreadReplies, parse_request
+from rpstream.stream.connections import Connections
 from rpstream.stream.security import Security
 
 log = logging.getLogger(__name__)
 
-DURABLE_TOPICS = ("event", "candidate")
-CATCH_UP, RECENT = "catch-up", "recent"
-
 _BATCH = 200
 _QUEUE_LENGTH = 256
-_LARGEST_REQUEST = 200
+_INCOMING_LENGTH = 64  # A peer that subscribes faster than it is served is made to wait.
+_LARGEST_REQUEST, _LARGEST_INCOMING, _MOST_SUBSCRIBED = 200, 1024, 8192  # bytes; the last of all one peer's topics
+_MOST_CONNECTIONS = 1024
 _MOST_HELD = 100_000
-_REQUEST = re.compile(rf"{CATCH_UP}/\w{{1,64}}/({'|'.join((*DURABLE_TOPICS, RECENT))})/(\d{{1,19}})".encode())
 
 
 class Publisher:
@@ -53,14 +52,18 @@ class Publisher:
         self._peers: set[int] = set()
         self._context = zmq.Context()
         self._socket = socket = self._context.socket(zmq.XPUB)
-        socket.linger, socket.sndhwm, socket.maxmsgsize = 2000, _QUEUE_LENGTH, 2**16
-        socket.setsockopt(zmq.XPUB_VERBOSE, 1)
+        socket.linger, socket.sndhwm = 2000, _QUEUE_LENGTH
+        socket.rcvhwm, socket.maxmsgsize = _INCOMING_LENGTH, _LARGEST_INCOMING
+        socket.setsockopt(zmq.XPUB_VERBOSER, 1)
         socket.setsockopt(zmq.XPUB_NODROP, lossless)
+        self._connections = Connections(socket, _MOST_CONNECTIONS)
+        self._requests, self._unread = Requests(), UnreadReplies()
         try:
             if private:
                 socket.bind(private)
             self._gatekeeper = security.bind(socket, endpoint) if endpoint else None
         except BaseException:
+            self._connections.close()
             self._context.destroy(0)
             raise
         self.endpoint = socket.get_string(zmq.LAST_ENDPOINT)
@@ -76,26 +79,19 @@ class Publisher:
         self._release_held()
         if message["type"] not in DURABLE_TOPICS:
             self._sequences[message["type"]] += 1
-            self._send(message["type"], self._encode(message, self._sequences[message["type"]]))
+            self._send(message["type"].encode(), self._encode(message, self._sequences[message["type"]]))
 
     def serve(self, timeout: float = 0) -> None:
         """Take subscriptions. One that names a topic and a number asks for what followed that number."""
         if self._gatekeeper:
             self._gatekeeper.check()
-        for _ in range(_BATCH):
-            if not self._socket.poll(round(timeout * 1000), zmq.POLLIN):
-                return
-            timeout = 0
-            frame, *rest = self._socket.recv_multipart(copy=False)
-            action, topic = frame.bytes[:1], frame.bytes[1:]
-            if rest or action not in (b"\0", b"\1") or len(topic) > _LARGEST_REQUEST:
-                self.malformed += 1
-            elif action == b"\1" and (request := _REQUEST.fullmatch(topic)):
-                self._catch_up(topic.decode(), request[1].decode(), int(request[2]))
-            elif action == b"\1" and topic.startswith(CATCH_UP.encode()):
-                self.malformed += 1
-            elif action == b"\1":
-                self._peers.add(int(frame.get(zmq.SRCFD)))
+        self._socket.poll(round(timeout * 1000), zmq.POLLIN)
+        with suppress(zmq.Again):
+            for _ in range(_BATCH):
+                self._take(self._socket.recv_multipart(zmq.NOBLOCK, copy=False))
+        while request := self._requests.next():
+            if request.reply_topic in self._connections.topics(request.peer):  # Or it has given up.
+                self._answer(request)
 
     def close(self, reason: str) -> None:
         """Say that nothing follows, and give subscribers a moment to ask for what they missed."""
@@ -105,6 +101,7 @@ class Publisher:
             self.publish({"type": "end", "reason": reason})
             self._serve_for(0.3 if self._peers else 0)
         finally:
+            self._connections.close()
             self._socket.close()
             if self._gatekeeper:
                 self._gatekeeper.stop()
@@ -129,15 +126,39 @@ class Publisher:
             self.held.popleft()
             self._sequences[topic] += 1
             self.alarm = None
-            self._send(topic, frames)
+            self._send(topic.encode(), frames)
 
-    def _catch_up(self, reply_topic: str, topic: str, after: int) -> None:
-        if topic == RECENT:
-            self._send(reply_topic, wire.encode({"type": RECENT, "after_ns": after, "messages": self.recent(after)}))
+    def _take(self, frames: list[zmq.Frame]) -> None:
+        if (peer := self._connections.heard(frames[0])) is None:
             return
-        with suppress(JournalError, wire.MalformedMessageError, OverflowError):
-            messages = [wire.decode(frames) for frames in self._journal.after(topic, after, _BATCH)]
-            self._send(reply_topic, wire.encode({"type": CATCH_UP, "messages": messages}))
+        action, topic, topics = frames[0].bytes[:1], frames[0].bytes[1:], self._connections.topics(peer)
+        if len(frames) > 1 or action not in (b"\0", b"\1"):
+            self.malformed += 1
+            return
+        if action == b"\0":
+            topics.discard(topic)
+            return
+        topics.add(topic)
+        if sum(map(len, topics)) > _MOST_SUBSCRIBED:
+            self._connections.cut_off(peer, f"its subscriptions are over {_MOST_SUBSCRIBED} bytes")
+        elif request := parse_request(peer, topic):
+            self._requests.add(request)
+        elif len(topic) > _LARGEST_REQUEST or topic.startswith(CATCH_UP.encode()):
+            self.malformed += 1
+        else:
+            self._peers.add(peer)
+
+    def _answer(self, request: Request) -> None:
+        with self._requests.charging(), suppress(JournalError, wire.MalformedMessageError, OverflowError):
+            if request.topic == RECENT:
+                reply = {"type": RECENT, "after_ns": request.after, "messages": self.recent(request.after)}
+            else:
+                records = self._journal.after(request.topic, request.after, _BATCH)
+                reply = {"type": CATCH_UP, "messages": [wire.decode(frames) for frames in records]}
+            self._send(request.reply_topic, self._unread.tracked(request, wire.encode(reply)))
+        for unread in self._unread.overdue():
+            for peer in {unread.peer, *self._connections.receivers(unread.reply_topic)}:
+                self._connections.cut_off(peer, "it does not read the replies to requests to catch up")
 
     def _encode(self, message: Message, sequence: int) -> list[Any]:
         envelope = Envelope(sequence=sequence, run_id=self.run_id, journal=self._journal.id)
@@ -145,10 +166,10 @@ class Publisher:
             envelope["latest"] = {topic: self._sequences[topic] for topic in DURABLE_TOPICS}
         return wire.encode({**message, **envelope})
 
-    def _send(self, topic: str, frames: list[Any]) -> None:
+    def _send(self, topic: bytes, frames: list[Any]) -> None:
         while True:
             try:
-                self._socket.send_multipart([topic.encode(), *frames], zmq.NOBLOCK, copy=False)
+                self._socket.send_multipart([topic, *frames], zmq.NOBLOCK, copy=False)
                 return
             except zmq.Again:
                 if not self.keep_waiting():

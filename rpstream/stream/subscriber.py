@@ -1,5 +1,6 @@
 """Receive a search's messages, in order, and fetch any events that were missed."""
 
+import logging
 import math
 import os
 import secrets
@@ -14,21 +15,25 @@ import zmq
 from rpstream.errors import InputError
 from rpstream.messages import Missed
 from rpstream.stream import wire
-from rpstream.stream.publisher import CATCH_UP, DURABLE_TOPICS
+from rpstream.stream.catch_up import CATCH_UP, DURABLE_TOPICS
 from rpstream.stream.security import Security
+
+log = logging.getLogger(__name__)
 
 TOPICS = (*DURABLE_TOPICS, "status", "triggers", "psd", "whitened")
 
 _REPLY_TIMEOUT = 2.0
 _QUEUE_LENGTH = 256
+_RUNS_KEPT = 16
 
 
 class Subscriber:
     """Iterate over it for messages, as dictionaries, until the search ends. docs/messages.md lists them.
 
     Events and candidates come exactly once and in order, starting after number `after`, or with new ones if
-    that is None. For other topics, a message of type `missed` says how many were lost. With `follow`,
-    iteration goes on when the search ends, and carries on with its next run.
+    that is None. If the journal ends before that number, it is another journal: all of it comes, with a warning.
+    For other topics, a message of type `missed` says how many were lost. With `follow`, iteration goes on when the
+    search ends, and carries on with its next run.
     """
 
     def __init__(
@@ -50,6 +55,7 @@ class Subscriber:
         self._latest = dict.fromkeys(self._delivered, 0)
         self._numbers: dict[str, tuple[str, int]] = {}
         self._journal: str | None = None
+        self._compared: deque[tuple[str, str]] = deque(maxlen=_RUNS_KEPT)  # with the journal's end: run and topic
         self._request, self._request_expires = "", 0.0
         self._end: dict[str, Any] | None = None
         self._ready: deque[dict[str, Any]] = deque()
@@ -86,7 +92,7 @@ class Subscriber:
             if has_come := self._socket.poll(round(1000 * max(0, min(left, 0.25)))):
                 try:
                     self._take(wire.decode(self._socket.recv_multipart()[1:]))
-                except (ValueError, KeyError, TypeError, AttributeError):
+                except (ValueError, KeyError, TypeError, AttributeError, OverflowError):
                     self.malformed += 1
             self._pursue_missed()
             overdue += left <= 0
@@ -110,6 +116,8 @@ class Subscriber:
         self._journal, number = str(message["journal"]), int(message["sequence"])
         known = {topic: number - 1} if topic in DURABLE_TOPICS else message["latest"]
         for durable in self._delivered.keys() & known.keys():
+            if not message.get("caught_up"):
+                self._start_over_if_beyond(str(message.get("run_id")), durable, known)
             self._latest[durable] = max(self._latest[durable], int(known[durable]) + (durable == topic))
             if self._delivered[durable] is None:
                 self._delivered[durable] = int(known[durable])
@@ -125,6 +133,17 @@ class Subscriber:
                 self._report_missed(topic, number - previous - 1)
             self._numbers[topic] = message["run_id"], number
             self._ready.append(message)
+
+    def _start_over_if_beyond(self, run: str, topic: str, known: dict[str, int]) -> None:
+        """Only at the first word from each run, as later ones may have been overtaken by a reply from the journal."""
+        if (run, topic) in self._compared:
+            return
+        self._compared.append((run, topic))
+        if (after := self._delivered[topic] or 0) > known[topic]:
+            self._delivered[topic] = self._latest[topic] = 0
+            # One number is given for both topics, of which a search uses one.
+            if topic == max(self._delivered, key=lambda name: known.get(name, -1)):
+                log.warning("the journal ends at number %d, before %d, so all of it follows", known[topic], after)
 
     def _pursue_missed(self) -> None:
         behind = {

@@ -13,6 +13,9 @@ LARGEST_HEADER = 2**24
 LARGEST_FRAME = 2**30
 """Bytes."""
 
+DEEPEST = 32
+"""Levels of lists and maps in a header."""
+
 _ARRAY_KEYS = {"frame", "dtype", "shape"}
 _DTYPES = {"|u1", "|i1", "<i2", "<i4", "<i8", "<f4", "<f8", "<c8", "<c16"}
 
@@ -59,7 +62,18 @@ def decode(frames: Sequence[Any]) -> dict[str, Any]:
         raise MalformedMessageError(str(error) or type(error).__name__) from error
     if not isinstance(fields, dict) or fields.pop("schema", None) != SCHEMA:
         raise MalformedMessageError(f"the header is not a map with schema {SCHEMA}")
+    _require_shallow(fields)
     return fields
+
+
+def _require_shallow(fields: dict[str, Any]) -> None:
+    """Or whatever prints or compares the message would run out of stack."""
+    level: list[Any] = [fields]
+    for _ in range(DEEPEST):
+        children = (child for one in level for child in (one.values() if type(one) is dict else one))
+        if not (level := [child for child in children if type(child) in (dict, list)]):
+            return
+    raise MalformedMessageError(f"the header is nested over {DEEPEST} deep")
 
 
 def _is_shape(shape: object) -> bool:

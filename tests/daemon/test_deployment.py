@@ -92,6 +92,7 @@ def test_the_submit_files_hold_valid_commands(name):
     text = (ROOT / "pipelines" / "condor" / f"{name}.sub").read_text()
     given = parse(*shlex.split(re.search(r'^arguments = "(.*)"', text, re.MULTILINE)[1].replace("$(number)", "1")))
     remote = load_pipeline(ROOT / given.get("pipeline", "pipelines/cluster.toml"), {}).shared.remote
+    assert "accounting_group = $(tag)" in text.splitlines() and " tag=" in text
     if name == "lanes":
         assert given["endpoint"] == remote.listen.replace("0.0.0.0", "$(head)")
         assert f"queue number in {tuple(range(1, remote.lanes + 1))}" in text
@@ -109,5 +110,5 @@ def test_the_systemd_unit_holds_a_valid_command():
 def test_the_alert_rules_fire_and_name_metrics_that_exist():
     subprocess.run(["promtool", "check", "rules", "alerts.yml"], cwd=ROOT / "docker", check=True)
     subprocess.run(["promtool", "test", "rules", "alerts.test.yml"], cwd=ROOT / "docker", check=True)
-    served = set(re.findall(r"# TYPE (\w+)", Metrics(lambda: True).page().decode()))
+    served = set(re.findall(r"# TYPE (\w+)", Metrics(lambda: True, lambda: False).page().decode()))
     assert set(re.findall(r"rpstream_\w+", (ROOT / "docker" / "alerts.yml").read_text())) <= served

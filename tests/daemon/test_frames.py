@@ -18,6 +18,7 @@ from rpstream.injections.signals import Chirp
 from rpstream.io.frames.gwf import Series, write_frame_file
 from rpstream.io.frames.quality import BitRule
 from rpstream.io.strain.injected import Injected
+from rpstream.pipeline.player import write_frame
 
 SETTLING = "settling after a gap"
 
@@ -37,8 +38,9 @@ def test_a_merger_is_found_after_every_kind_of_fault(heavy_file, tmp_path):
         return {"H1:GDS-CALIB_STATE_VECTOR": np.array(values, np.uint32)}
 
     def half_written(second):
-        (path,) = live.write(second, second + 1)
+        path = write_frame(tmp_path, "H1", START + second, live.samples(second))
         os.truncate(path, path.stat().st_size // 2)
+        path.rename(live.frames / path.name)
 
     def vanished(second):
         (live.frames / f"H-H1_llhoft-{START + second}-1.gwf").symlink_to(tmp_path / "gone")
@@ -59,12 +61,11 @@ def test_a_merger_is_found_after_every_kind_of_fault(heavy_file, tmp_path):
     ]
     seconds = [6 * (n + 1) for n in range(len(faults))]
     times = [second + 4.5 for second in seconds]
-    with Live(tmp_path, heavy_file, with_mergers(80, times), "source.patience = 0.2") as live:
+    with Live(tmp_path, heavy_file, with_mergers(80, times), "source = { patience = 0, timeout = 600 }") as live:
         assert live.until(lambda message: message["type"] == "status")["state"] == "waiting"
         live.write(0, 6)
         live.until_second(6)
         for second, (_, fault) in zip(seconds, faults, strict=True):
-            time.sleep(0.1)
             fault(second)
             live.write(second + 1, second + 6)
             live.until_second(second + 6)
@@ -109,7 +110,7 @@ def test_slow_repeated_reordered_long_and_misdated_frames_lose_nothing(heavy_fil
 
 
 def test_silence_flushes_events_and_a_backlog_is_skipped(heavy_file, tmp_path):
-    settings = "source = { timeout = 1, max_lag = 20, patience = 0.2 }\noutput.late = 1"
+    settings = "source = { timeout = 1, max_lag = 20, patience = 60 }\noutput.late = 1"
     with Live(tmp_path, heavy_file, with_mergers(80, [7.9, 13, 75]), settings) as live:
         live.write(0, 8)
         live.until(lambda message: message["type"] == "event")

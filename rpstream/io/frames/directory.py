@@ -11,7 +11,9 @@ from typing import NamedTuple
 from rpstream.io.strain.names import parse_name
 from rpstream.times import gps_now
 
-_FURTHEST_AHEAD = 3600
+FURTHEST_AHEAD = 3600
+"""Seconds beyond this machine's clock from which data are taken for misdated."""
+
 _SETTLED = 0.05  # Seconds after which a change to a directory is sure to show in its modification time.
 _RESCAN, _ACTIVE = 1.0, 60.0  # A folder that has not changed for the second time is only looked at every first.
 _DEEPEST = 4
@@ -64,7 +66,7 @@ class FrameDirectory:
                         self._folders.setdefault(path / name, _Folder(folder.depth + 1))
                     elif name.endswith(".gwf") and fnmatch(name, self._pattern):
                         refused.append(f"{path / name}: its name gives no GPS start and duration")
-                elif parts.start + parts.duration > gps_now() + _FURTHEST_AHEAD:
+                elif parts.start + parts.duration > gps_now() + FURTHEST_AHEAD:
                     refused.append(f"{path / name}: it is dated over an hour ahead of this machine's clock")
                 else:
                     bisect.insort(self.waiting, Frame(parts.start, parts.start + parts.duration, path / name))

@@ -1,9 +1,10 @@
 """The journal: an SQLite file of numbered events and the checkpoint, safe against a crash at any moment."""
 
+import os
 import sqlite3
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,8 @@ JOURNAL_RESERVE = 32 * 2**20
 Frames = list[bytes]
 
 _DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")
+_BUSY_MS = 50  # A live search waits no longer for another program's lock.
+_LOG_KEPT = 2**22  # Bytes that the write-ahead log shrinks to, once no reader needs it.
 
 
 class JournalError(InputError):
@@ -34,14 +37,28 @@ class Journal:
 
     def __init__(self, path: Path | None) -> None:
         self.name = path or "the temporary journal"
+        self._awaits_sharing = False
         with self.reporting("cannot open the journal"):
-            self._database = sqlite3.connect(path or "", timeout=2)
+            self._database = sqlite3.connect(_uri(path) if path else "", timeout=2, uri=True)
             try:
                 self._prepare()
                 self.id = self.recall("id")[0].decode()
             except BaseException:
                 self._database.close()
                 raise
+
+    def share_with_readers(self) -> None:
+        """From now on no reader can block a write. It changes the file to SQLite's write-ahead mode.
+
+        A query that is open on a file in the older mode blocks that change too, so each write tries again.
+        """
+        self._awaits_sharing = True
+        with suppress(sqlite3.OperationalError):
+            self._database.execute(f"PRAGMA busy_timeout = {_BUSY_MS}")
+            self._database.execute("PRAGMA journal_mode = WAL")
+            self._database.execute("PRAGMA wal_autocheckpoint = 1")  # So that a copy of the one file has everything.
+            self._database.execute(f"PRAGMA journal_size_limit = {_LOG_KEPT}")
+            self._awaits_sharing = False
 
     def latest(self, topic: str) -> int:
         """The number of the topic's last message; they count from 1."""
@@ -54,7 +71,7 @@ class Journal:
 
     def append(self, topic: str, sequence: int, frames: list[Any]) -> None:
         """Returns once the message is on disk."""
-        with self.reporting("cannot write the journal"), self._database:
+        with self._writing():
             self._database.execute("INSERT INTO messages VALUES (?, ?, ?)", [topic, sequence, _packed(frames)])
 
     def after(self, topic: str, sequence: int, limit: int) -> list[Frames]:
@@ -63,7 +80,7 @@ class Journal:
             return [_unpacked(blob) for (blob,) in self._database.execute(query, [topic, sequence, limit])]
 
     def remember(self, values: Mapping[str, list[Any]]) -> None:
-        with self.reporting("cannot write the journal"), self._database:
+        with self._writing():
             rows = [(key, _packed(frames)) for key, frames in values.items()]
             self._database.executemany("INSERT OR REPLACE INTO state VALUES (?, ?)", rows)
 
@@ -101,6 +118,13 @@ class Journal:
             raise JournalError(f"{self.name}: its format is version {version}, but this release reads {VERSION}")
 
     @contextmanager
+    def _writing(self) -> Iterator[None]:
+        with self.reporting("cannot write the journal"), self._database:
+            if self._awaits_sharing:
+                self.share_with_readers()
+            yield
+
+    @contextmanager
     def reporting(self, failure: str) -> Iterator[None]:
         try:
             yield
@@ -108,6 +132,16 @@ class Journal:
             is_damage = getattr(error, "sqlite_errorname", _DAMAGE[0]).startswith(_DAMAGE)
             kind = DamagedJournalError if is_damage else JournalError
             raise kind(f"{self.name}: {failure}: {' '.join(str(error).split())}") from error
+
+
+def write_ahead_log(path: Path) -> Path:
+    return path.with_name(f"{path.name}-wal")
+
+
+def _uri(path: Path) -> str:
+    """SQLite would make files beside the journal even to read it, which it cannot in another user's directory."""
+    is_archived = path.exists() and not os.access(path.parent, os.W_OK) and not write_ahead_log(path).exists()
+    return path.absolute().as_uri() + "?immutable=1" * is_archived
 
 
 def _packed(frames: list[Any]) -> bytes:

@@ -61,6 +61,12 @@ class Spool:
                     break
         return found
 
+    def clear(self) -> None:
+        self.close()
+        for _, path in self._files():
+            with suppress(OSError):
+                path.unlink()
+
     def close(self) -> None:
         if self._file:
             self._file.close()

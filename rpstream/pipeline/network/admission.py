@@ -1,21 +1,52 @@
 """Which of a daemon's messages a network must not use."""
 
+import logging
 import time
-from typing import cast
+from collections.abc import Mapping
+from typing import Any, cast
 
 from rpstream.factors.model import Factors
 from rpstream.messages import DetectorMessage
+from rpstream.pipeline.network.validation import flaw
 from rpstream.times import NS_PER_SECOND, gps_now
+
+log = logging.getLogger(__name__)
+
+_ALARM_LASTS = 60.0  # seconds after a malformed message
 
 
 class Admission:
     def __init__(self, factors: Factors, silence: float, longest_jump: float) -> None:
         """A detector that has sent no triggers for `silence` seconds no longer speaks for the present."""
         self.alarms: dict[str, str] = {}
+        self.malformed = 0
+        self._flaws: dict[str, tuple[str, float]] = {}  # each detector's latest, and when
         self._factors, self._silence = factors, silence
         self._longest_ns = longest_jump * NS_PER_SECOND
         self._refused_runs: dict[str, str] = {}
         self._reached: dict[str, tuple[int, float]] = {}  # and when
+
+    @property
+    def flaws(self) -> dict[str, str]:
+        """An alarm for each detector that has lately sent a malformed message."""
+        return {
+            ifo: f"{ifo} sends malformed messages, which are dropped: {cause}"
+            for ifo, (cause, seen) in self._flaws.items()
+            if time.monotonic() < seen + _ALARM_LASTS
+        }
+
+    def accepts(self, ifo: str, message: Mapping[str, Any]) -> bool:
+        """Whether anything that came from a detector's endpoint is sound, and is admitted."""
+        is_misdirected = message.get("ifo", ifo) != ifo  # That has an alarm of its own, whatever the message holds.
+        return (is_misdirected or self._is_sound(ifo, message)) and self.admits(ifo, cast(DetectorMessage, message))
+
+    def _is_sound(self, ifo: str, message: Mapping[str, Any]) -> bool:
+        if cause := flaw(message):
+            if ifo not in self.flaws:
+                log.warning("a message from %s is dropped: %s", ifo, cause)
+            self.malformed += 1
+            self._flaws[ifo] = cause, time.monotonic()
+        return not cause
 
     def admits(self, ifo: str, message: DetectorMessage) -> bool:
         run = cast(str, message.get("run_id", ""))

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from threading import Event
@@ -15,13 +15,14 @@ from rpstream.io.results.journal import Journal, JournalError
 from rpstream.messages import NETWORK, Candidate, Member, Message, Status
 from rpstream.messages.status import as_delivered, network_status
 from rpstream.pipeline.daemon import HEARTBEAT
-from rpstream.pipeline.directory import damage_alarm, open_journal
+from rpstream.pipeline.directory import journal_alarm, open_journal
 from rpstream.pipeline.monitoring import Monitor
 from rpstream.pipeline.network.alert_process import AlertProcess
 from rpstream.pipeline.network.coinc_folder import CoincFolder
 from rpstream.pipeline.network.members import Members
 from rpstream.pipeline.network.pacing import Pacer
 from rpstream.pipeline.network.progress import Progress
+from rpstream.pipeline.network.ranking_failures import RankingFailures
 from rpstream.pipeline.network.saved_background import SavedBackground
 from rpstream.pipeline.records import Records
 from rpstream.pipeline.replay import await_subscribers, open_publisher
@@ -31,6 +32,7 @@ from rpstream.times import NS_PER_SECOND
 
 _SAVE_EVERY = 30.0  # seconds
 _PROGRESS_EVERY_NS = 16 * NS_PER_SECOND
+_DECIDING = "deciding candidates"
 
 
 class LiveNetwork:
@@ -45,7 +47,7 @@ class LiveNetwork:
         self._journal, has_background = open_journal(directory, stack, self._load)
         if not has_background and settings.coincidence.background:
             self._saved.start_from(settings.coincidence.background)
-        self._coincs = CoincFolder(directory / "coincs")
+        self._coincs = CoincFolder(directory / "coincs", self._journal)
         self._alerts = private = None
         if settings.alerts:
             private = f"ipc://{socket_folder(stack)}/alerts"
@@ -57,7 +59,7 @@ class LiveNetwork:
         if output.metrics:
             self._monitor.serve(output.metrics, output.allow_insecure, stack)
         self._alarm: str | None = None
-        self._dropped = self._progress_ns = 0
+        self._failures, self._progress_ns = RankingFailures(), 0
         self._members = Members(settings, self._factors, directory, self._network.done_ns, stack)
 
     def run(self, stopping: Event, beat: Callable[[], None]) -> Generator[Message]:
@@ -77,8 +79,9 @@ class LiveNetwork:
             yield from (message for message in received if message["type"] in ("event", "status"))
             now = time.monotonic()
             if (released_ns := self._pacer.release(now)) is not None:
-                yield from map(self._deliver, self._network.advance(released_ns))
+                yield from self._decided(self._network.advance, released_ns)
             if now - last_status >= HEARTBEAT:
+                self._coincs.retry()
                 last_status, status = now, self._status(now)
                 # Saved first, or a crash just after the first status would restart as a new run, and declare no gap.
                 if status["stop_ns"]:
@@ -89,7 +92,7 @@ class LiveNetwork:
             self._publisher.serve()
             time.sleep(0 if received else 0.01)
         if (released_ns := self._pacer.release(time.monotonic())) is not None:
-            yield from map(self._deliver, self._network.finish(released_ns))
+            yield from self._decided(self._network.finish, released_ns)
         yield self._deliver(self._status(time.monotonic()))
         self._save(with_background=True, is_finished=True)
         if self._publisher.held:
@@ -116,15 +119,18 @@ class LiveNetwork:
 
     def _receive(self) -> Iterator[Message]:
         for message in self._members.receive():
-            try:
+            with self._failures.caught(f"taking {message['ifo']}'s {message['type']}"):
                 searched = self._network.add(message)
                 if message["type"] == "triggers":
                     self._pacer.hear(message["ifo"], message["stop_ns"], time.monotonic())
                     self._progress.hear(message["start_ns"], searched)
-            except (KeyError, TypeError, ValueError, IndexError):
-                self._dropped += 1
-            else:
-                yield message
+            yield message
+
+    def _decided(self, decide: Callable[[int], Iterable[Candidate]], until_ns: int) -> Iterator[Message]:
+        candidates: list[Candidate] = []
+        with self._failures.caught(_DECIDING):
+            candidates += decide(until_ns)
+        return map(self._deliver, candidates)
 
     def _deliver(self, message: Candidate | Status) -> Message:
         self._publisher.publish(message)
@@ -156,7 +162,8 @@ class LiveNetwork:
         network, lost, statuses = self._network, self._pacer.lost(now), self._members.statuses
         present = [status for ifo, status in sorted(statuses.items()) if ifo not in lost]
         observing = [status["ifo"] for status in present if status["state"] == "searching"]
-        if now - self._pacer.last_heard > self._settings.shared.stride + self._settings.shared.output.late:
+        is_silent = now - self._pacer.last_heard > self._settings.shared.stride + self._settings.shared.output.late
+        if is_silent or _DECIDING in self._failures.failing:
             observing = []
         status = self._progress.report(network_status(self._factors.fingerprint, present, observing), network.done_ns)
         status["detectors"] = members = {ifo: self._member(ifo) for ifo in network.detectors}
@@ -176,13 +183,14 @@ class LiveNetwork:
             *(self._alerts.alarms if self._alerts else ()),
             *(
                 self._alarm,
+                self._failures.alarm,
                 self._publisher.alarm,
                 self._records.alarm,
                 self._coincs.alarm,
-                damage_alarm(self._directory),
+                journal_alarm(self._directory),
             ),
         ]
-        return as_delivered(status, alarms, self._dropped + self._members.malformed)
+        return as_delivered(status, alarms, self._members.malformed + self._publisher.malformed)
 
     def _member(self, ifo: str) -> Member:
         status, done_ns, reached_ns = (
@@ -192,5 +200,11 @@ class LiveNetwork:
         )
         behind = None if done_ns is None or reached_ns is None else max(0, done_ns - reached_ns) / NS_PER_SECOND
         if not status or ifo in self._pacer.lost(time.monotonic()):
-            return {"state": "waiting", "lag": None, "behind": behind}
-        return {"state": status["state"], "lag": status["lag"], "behind": behind}
+            return {"state": "waiting", "lag": None, "behind": behind, "range_mpc": None, "gap": None}
+        return {
+            "state": status["state"],
+            "lag": status["lag"],
+            "behind": behind,
+            "range_mpc": status["range_mpc"],
+            "gap": (self._members.gaps[ifo] or None) if status["state"] in ("down", "warming") else None,
+        }

@@ -9,8 +9,11 @@ from typing import Any, cast
 from rpstream.coincidence.follow_up import OFF_SOURCE
 from rpstream.factors.model import Factors
 from rpstream.messages import Candidate, DetectorMessage, Status, merger_ns
+from rpstream.messages.status import standing_gap
+from rpstream.messages.words import printable
 from rpstream.pipeline.network.admission import Admission
 from rpstream.pipeline.network.detector_process import DetectorProcess
+from rpstream.pipeline.network.independence import IndependenceGuard
 from rpstream.pipeline.retention import KEEP_LIST
 from rpstream.pipeline.settings import Pipeline
 from rpstream.stream.chain import socket_folder
@@ -27,6 +30,8 @@ class Members:
         shared = settings.shared
         self.daemons: list[DetectorProcess] = []
         self.statuses: dict[str, Status] = {}
+        self.gaps: dict[str, str] = {}  # why each detector's latest data were not searched
+        self._guard = IndependenceGuard(settings.detectors, settings.coincidence.late_limit)
         self._admission = Admission(
             factors, shared.stride + shared.output.late, max(settings.coincidence.late_limit, 60)
         )
@@ -51,16 +56,17 @@ class Members:
                 self.daemons.append(stack.enter_context(closing(daemon)))
                 self._keep_lists.append(own["directory"] / KEEP_LIST)
             insecure = output.allow_insecure or shared.output.allow_insecure
-            feed = Feed(endpoint, start_ns, lead_in_ns, partial(self._admits, ifo), output.keys, insecure)
+            feed = Feed(endpoint, start_ns, lead_in_ns, partial(self._admission.accepts, ifo), output.keys, insecure)
             self._feeds[ifo] = stack.enter_context(feed)
 
     @property
     def alarms(self) -> list[str | None]:
-        return [*self._admission.alarms.values(), *(daemon.alarm for daemon in self.daemons)]
+        admission = self._admission
+        return [*admission.alarms.values(), *admission.flaws.values(), *(daemon.alarm for daemon in self.daemons)]
 
     @property
     def malformed(self) -> int:
-        return sum(feed.malformed for feed in self._feeds.values())
+        return self._admission.malformed + sum(feed.malformed for feed in self._feeds.values())
 
     def receive(self) -> Iterator[DetectorMessage]:
         """The detector that is furthest behind goes first, so that a backlog does not make any of them late."""
@@ -74,11 +80,7 @@ class Members:
             elif message["type"] == "end":
                 self.statuses.pop(ifo, None)
             else:
-                if message["type"] == "status":
-                    self.statuses[ifo] = cast(Status, message)
-                elif message["type"] == "triggers":
-                    self._reached[ifo] = message["stop_ns"]
-                yield cast(DetectorMessage, message)
+                yield from map(self._noted, self._guard.checked([cast(DetectorMessage, message)]))
         for ifo in self._admission.alarms:
             self.statuses.pop(ifo, None)
 
@@ -88,5 +90,12 @@ class Members:
             with suppress(OSError), path.open("a") as file:  # A full disk has its alarm already.
                 file.write(f"{merger_ns(candidate) // NS_PER_SECOND} {candidate['id']}\n")
 
-    def _admits(self, ifo: str, message: dict[str, Any]) -> bool:
-        return self._admission.admits(ifo, cast(DetectorMessage, message))
+    def _noted(self, message: DetectorMessage) -> DetectorMessage:
+        ifo = message["ifo"]
+        if message["type"] == "status":
+            self.statuses[ifo], self.gaps[ifo] = message, standing_gap(message, self.gaps.get(ifo, ""))
+        elif message["type"] == "triggers":
+            self._reached[ifo] = message["stop_ns"]
+        elif message["type"] == "psd":
+            message["channel"] = printable(message.get("channel"))
+        return message
