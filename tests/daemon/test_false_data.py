@@ -14,6 +14,7 @@ from testbed.simulated_network import replayed
 from rpstream.elements.buffers import Gap, Strain
 from rpstream.elements.sources.frames import FrameSource
 from rpstream.injections.signals import Chirp
+from rpstream.io.frames.directory import FrameDirectory
 from rpstream.io.frames.gwf import Series, write_frame_file
 from rpstream.io.frames.quality import BitRule
 from rpstream.io.strain.injected import Injected
@@ -71,6 +72,14 @@ def test_a_name_that_claims_too_long_costs_one_frame(tmp_path, fault):
     assert [(one.start // RATE - START, type(one)) for one in seen] == [
         (n, Gap if n == 3 else Strain) for n in range(8)
     ]
+
+
+def test_the_frames_of_a_sites_other_detectors_are_passed_over(tmp_path):
+    for name in ("E-E1_STRAIN", "E-E2_STRAIN", "E-E3_STRAIN", "E-ALL", "H-H1_STRAIN"):
+        (tmp_path / f"{name}-{START}-1.gwf").touch()
+    frames = FrameDirectory(tmp_path, "*.gwf", "E2")
+    assert frames.refresh() == []
+    assert [frame.path.name.split("-")[1] for frame in frames.waiting] == ["ALL", "E2_STRAIN"]
 
 
 def test_a_merger_that_is_played_again_is_found_once(heavy):

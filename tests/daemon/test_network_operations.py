@@ -75,9 +75,10 @@ def test_a_copy_is_left_out_live_and_watch_shows_each_detector(scripted, sent):
     status = scripted.until(lambda one: one["detectors"]["L1"]["gap"] == "not independent")
     assert status["observing"] == ["H1"]
     assert status["alarms"] == ["L1: its strain is not independent, so it is left out: it shares noise with H1"]
+    range_mpc = [one["range_mpc"] for one in sent if one["type"] == "status"][-1]
     (dashboard := Dashboard("here")).add(status)
     Console(file=(screen := io.StringIO()), width=200).print(dashboard)
-    assert f"H1 searching  range {sent[-1]['range_mpc']:.0f} Mpc" in screen.getvalue()
+    assert f"H1 searching  range {range_mpc:.0f} Mpc" in screen.getvalue()
     assert "L1 down (not independent)  range" in screen.getvalue()
 
 

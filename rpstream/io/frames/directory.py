@@ -8,7 +8,7 @@ from fnmatch import fnmatch
 from pathlib import Path
 from typing import NamedTuple
 
-from rpstream.io.strain.names import parse_name
+from rpstream.io.strain.names import FileName, detector_in, parse_name
 from rpstream.times import gps_now
 
 FURTHEST_AHEAD = 3600
@@ -48,7 +48,7 @@ class FrameDirectory:
 
     def __init__(self, directory: Path, pattern: str, ifo: str) -> None:
         self.waiting: list[Frame] = []
-        self._pattern, self._site = pattern, ifo[0]
+        self._pattern, self._ifo = pattern, ifo
         self._folders = {directory: _Folder(0)}
 
     def refresh(self) -> list[str]:
@@ -58,7 +58,7 @@ class FrameDirectory:
             folder = self._folders[path]
             for name in self._new_names(path, folder, now):
                 parts = parse_name(name)
-                if name.startswith(".") or (parts and self._site not in parts.observatory):
+                if name.startswith(".") or (parts and self._is_another_detectors(name, parts)):
                     continue
                 if not (parts and parts.duration and fnmatch(name, self._pattern)):
                     if folder.depth < _DEEPEST and os.path.isdir(path / name):  # noqa: PTH112 (`is_dir` may raise)
@@ -71,6 +71,12 @@ class FrameDirectory:
                 else:
                     bisect.insort(self.waiting, Frame(parts.start, parts.start + parts.duration, path / name))
         return refused
+
+    def _is_another_detectors(self, name: str, parts: FileName) -> bool:
+        """A site may have several, such as E1, E2 and E3."""
+        site, named = self._ifo[0], detector_in(name) or self._ifo
+        is_neighbours = named != self._ifo and named[0] == site and named in parts.description
+        return site not in parts.observatory or is_neighbours
 
     def _new_names(self, path: Path, folder: _Folder, now: float) -> set[str]:
         is_active = not folder.depth or folder.modified is None or now - folder.modified < _ACTIVE
