@@ -13,6 +13,7 @@ from rpstream.bank.templates import EXTRA_COLUMNS
 from rpstream.errors import InputError
 from rpstream.injections.signals import SPINS, Merger
 from rpstream.io.hdf import as_text, open_hdf, read_dataset
+from rpstream.io.hdf_trial import require_harmless
 from rpstream.io.kinds import Kind, kind_of
 from rpstream.io.ligolw import load_document
 from rpstream.times import NS_PER_SECOND
@@ -64,6 +65,7 @@ def _xml_rows(path: Path) -> Iterator[dict[str, Any]]:
 
 def _hdf_rows(path: Path) -> Iterator[dict[str, Any]]:
     """A value that all rows share is an attribute."""
+    require_harmless(path, only_root=True)
     with open_hdf(path) as file:
         if (kind := as_text(file.attrs.get("injtype", "cbc"))) != "cbc":
             raise InputError(f"{path}: injtype: only cbc injections can be made, not {kind}")

@@ -21,6 +21,15 @@ class _PlainTable(ligolw.Table):
 
     TableByName: ClassVar[dict] = {}
 
+    class Stream(ligolw.Table.Stream):
+        def endElement(self) -> None:
+            """The library would drop a last row that is not whole."""
+            tokens, cells = self._tokenizer, self._rowbuilder
+            is_between_rows = not cells.i and not tokens.data.strip()
+            super().endElement()
+            if not is_between_rows and (cells.i or tokens.data.strip()):
+                raise ValueError(f"the {self.parentNode.Name} table ends in the middle of a row")
+
 
 class _TolerantHandler(ligolw.LIGOLWContentHandler):
     """Loads only the wanted columns, of a text of `length` characters."""

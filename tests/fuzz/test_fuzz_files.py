@@ -1,8 +1,12 @@
-"""Damaged factor and trigger files give a result or a clean refusal."""
+"""Damaged files give a result or a clean refusal."""
 
 import json
+import os
 import shutil
+import subprocess
+import sys
 from contextlib import suppress
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -30,6 +34,13 @@ def folder(tmp_path_factory):
         for message in search(factors, noise(8), CURVE, **thresholds).messages:
             writer.add(message)
     return folder
+
+
+def test_every_reader_under_a_cap_on_time_and_memory(tmp_path):
+    command = [sys.executable, Path(__file__).with_name("capped_readers.py"), tmp_path, "24"]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    run = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    assert (run.returncode, run.stdout) == (0, ""), run.stderr[-500:]
 
 
 def copy_of(folder, name):

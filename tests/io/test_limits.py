@@ -1,6 +1,7 @@
 """Small files that ask for much time or memory are refused before either is spent."""
 
 import gzip
+import os
 import tracemalloc
 
 import h5py
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 from rpstream.errors import InputError
+from rpstream.io import hdf_trial
 from rpstream.io.banks import read_bank
 from rpstream.io.injection_file import read_injections
 from rpstream.io.spectra import read_psd
@@ -104,6 +106,18 @@ def test_a_long_file_of_compressed_gaps_is_no_bomb(tmp_path):
         strain.attrs.update(Xstart=1e9, Xspacing=1 / 4096)
     (archive,) = open_strain([path])
     assert archive.stop - archive.start == 2**23 + 4096
+
+
+@pytest.mark.parametrize("fault", ["os.abort()", "while True: pass"])
+def test_a_file_that_kills_or_hangs_the_hdf5_library_is_refused(tmp_path, monkeypatch, fault):
+    """Which bits do it depends on the library's release, so the fuzz test finds those, and this stands in for them."""
+    for name in "abc":
+        with h5py.File(tmp_path / f"{name}.hdf", "w") as file:
+            file[name] = [1]
+    monkeypatch.setattr(hdf_trial, "_read_object", lambda item: item.name == "/b" and exec(fault, {"os": os}))
+    monkeypatch.setattr(hdf_trial, "_CPU_SECONDS", 0.1)
+    for reader, path in ("bank", tmp_path / "b.hdf"), ("strain", tmp_path):
+        assert_refused(reader, path, r"b\.hdf: the HDF5 file is damaged: the library")
 
 
 def test_nesting(tmp_path):

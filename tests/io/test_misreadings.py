@@ -66,6 +66,21 @@ def test_a_spin_column_that_is_not_read_is_named(tmp_path, caplog, name):
     assert f"ignoring {name};" in warning
 
 
+@pytest.mark.parametrize(
+    ("end", "rows"), [("31,21", 2), ("31,21,", 2), ("31,21,\n", 2), ("", 1), ("31", 0), ('31,"', 0)]
+)
+def test_an_xml_table_must_end_with_a_whole_row(tmp_path, end, rows):
+    columns = '<Column Name="mass1" Type="real_4"/><Column Name="mass2" Type="real_4"/>'
+    stream = f'<Stream Name="sngl_inspiral:table" Delimiter="," Type="Local">30,20,{end}</Stream>'
+    path = tmp_path / "bank.xml"
+    path.write_text(f'<LIGO_LW><Table Name="sngl_inspiral:table">{columns}{stream}</Table></LIGO_LW>')
+    if rows:
+        assert len(read_bank(path)) == rows
+    else:
+        with pytest.raises(InputError, match="ends in the middle of a row"):
+            read_bank(path)
+
+
 def test_spins_along_the_orbital_momentum_are_aligned_spins(tmp_path):
     (path := tmp_path / "bank.csv").write_text("m1,m2,chi1L,chi2_l,spin2z\n30,20,0.5,0.1,0.2\n")
     assert (read_bank(path).spin1z, read_bank(path).spin2z) == ([0.5], [0.2])

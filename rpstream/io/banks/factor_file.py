@@ -18,6 +18,8 @@ from rpstream.io.atomic import atomic_path
 from rpstream.io.banks.columns import checked_bank
 from rpstream.io.banks.hdf import read_hashes
 from rpstream.io.hdf import open_versioned, stamp_version
+from rpstream.io.hdf_trial import require_harmless
+from rpstream.io.kinds import Kind, kind_of
 from rpstream.noise.conditioning import HIGHEST_FREQUENCY
 from rpstream.noise.psd import Psd
 
@@ -78,6 +80,8 @@ def write_factors(path: Path, bank: Bank, psd: Psd, recipe: Recipe, groups: Iter
 
 
 def read_factors(path: Path) -> Factors:
+    if kind_of(path) is Kind.HDF5:
+        require_harmless(path)
     with open_versioned(path, FORMAT, VERSION, "a factor file (`rpstream factorize` makes one)") as file:
         recipe = Recipe(**json.loads(file.attrs["recipe"]))
         columns = {

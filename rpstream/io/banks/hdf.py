@@ -13,6 +13,7 @@ from rpstream.errors import InputError
 from rpstream.io.atomic import atomic_path
 from rpstream.io.banks.columns import TEXT_COLUMNS, UNSUPPORTED_COLUMNS, checked_bank, locate_columns, require_row_limit
 from rpstream.io.hdf import as_text, open_hdf, read_dataset
+from rpstream.io.hdf_trial import require_harmless
 
 FORMAT_VERSION = 2
 VERSION_ATTRIBUTE = "rpstream_bank_version"
@@ -21,6 +22,7 @@ _MOST_COLUMN_BYTES = 2**30
 
 
 def read_hdf_bank(path: Path) -> Bank:
+    require_harmless(path, only_root=True)
     with open_hdf(path) as file:
         version = int(file.attrs.get(VERSION_ATTRIBUTE, FORMAT_VERSION))
         if version > FORMAT_VERSION:

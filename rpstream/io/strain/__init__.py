@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rpstream.errors import InputError
+from rpstream.io.hdf_trial import require_harmless
 from rpstream.io.kinds import Kind, kind_of
 from rpstream.io.strain.anonymous import require_one_detector
 from rpstream.io.strain.archive import StrainArchive
 from rpstream.io.strain.channels import ChannelChoice, listed
 from rpstream.io.strain.hdf import index_hdf
-from rpstream.io.strain.listings import expand_glob, files_under, read_cache
+from rpstream.io.strain.listings import HDF_SUFFIXES, expand_glob, files_under, read_cache
 from rpstream.io.strain.mixed_rates import MixedRateArchive, archive_of
 from rpstream.io.strain.recording import NotStrainError, Recording
 from rpstream.io.strain.text import index_text, text_header
@@ -42,7 +43,8 @@ def open_strain(
     if not paths:
         raise InputError("no strain files were given")
     survey = _Survey(ChannelChoice(channel, preferred, heed_state))
-    recordings = [one for given in paths for path in expand_glob(given) for one in survey.index(path)]
+    files = survey.announced([path for given in paths for path in expand_glob(given)])
+    recordings = [one for path in files for one in survey.index(path)]
     if not recordings:
         where = f"{paths[0]}" + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
         if not survey.choice.seen:
@@ -66,12 +68,21 @@ class _Survey:
         self.choice = choice
         self.unused: list[Path] = []
         self._visited: set[str] = set()
+        self._harmless: set[Path] = set()
 
     @cached_property
     def _frames(self) -> "FrameSurvey":
         from rpstream.io.strain.frame_series import FrameSurvey  # Imports LAL.
 
         return FrameSurvey(self.choice)
+
+    def announced(self, paths: list[Path]) -> list[Path]:
+        """The same paths, once those that are named like HDF5 files have been tried together."""
+        named = [path for path in paths if path.suffix.lower() in HDF_SUFFIXES and os.path.isfile(path)]  # noqa: PTH113
+        if named:
+            require_harmless(*named)
+            self._harmless.update(named)
+        return paths
 
     def index(self, path: Path, depth: int = 0) -> Iterator[Recording]:
         if depth > MAX_LIST_NESTING:
@@ -80,7 +91,7 @@ class _Survey:
             return
         self._visited.add(identity)
         if os.path.isdir(path):  # noqa: PTH112 (`Path.is_dir` raises for some names)
-            for member in files_under(path):
+            for member in self.announced(files_under(path)):
                 try:
                     yield from self.index(member, depth + 1)
                 except NotStrainError:
@@ -89,6 +100,8 @@ class _Survey:
 
         kind = kind_of(path)
         if kind is Kind.HDF5:
+            if path not in self._harmless:
+                require_harmless(path)
             recordings = index_hdf(path, self.choice)
         elif kind is Kind.GWF:
             recordings = self._frames.index(path)
@@ -99,7 +112,7 @@ class _Survey:
         elif (header := text_header(path)) is not None:
             recordings = index_text(path, header, self.choice)
         else:
-            for member in read_cache(path):
+            for member in self.announced(read_cache(path)):
                 yield from self.index(member, depth + 1)
             return
         if not recordings:

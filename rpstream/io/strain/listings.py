@@ -15,7 +15,9 @@ from rpstream.io.text import read_text
 MAX_LIST_CHARACTERS = 2**28
 """A month of 1 s frames."""
 
-_BINARY_SUFFIXES = (".gwf", ".hdf5", ".hdf", ".h5")
+HDF_SUFFIXES = (".hdf5", ".hdf", ".h5")
+
+_BINARY_SUFFIXES = (".gwf", *HDF_SUFFIXES)
 _TEXT_SUFFIXES = (".txt", ".txt.gz", ".csv", ".npy")  # only with a GPS time in the name
 
 _GAP = r"[\s,;|]+"
