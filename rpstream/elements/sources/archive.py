@@ -41,7 +41,7 @@ class ArchiveSource(Source):
             if self.look_ahead and finder and finder.is_new(piece):
                 ahead = replace(self, start=piece.start)._pieces()
                 psd = self.look_ahead.later_psd(ahead, f"{piece.ifo} strain from GPS {piece.start // RATE}")
-                yield NewStretch(ifo=piece.ifo, start=piece.start, psd=psd and vars(psd))
+                yield NewStretch(ifo=piece.ifo, start=piece.start, psd=vars(psd) if psd else None)
             if not self.pace or isinstance(piece, Gap) or piece.backlog:
                 parts = [piece]
             else:
