@@ -3,6 +3,7 @@
 Each stretch measures its own PSD, so SNRs differ slightly from those of a replay in one piece.
 """
 
+import logging
 from collections import deque
 from collections.abc import Callable, Generator
 from functools import partial
@@ -28,6 +29,8 @@ from rpstream.pipeline.settings import Settings
 from rpstream.pipeline.workers import Workers
 from rpstream.stream.chain import Chain
 from rpstream.times import NS_PER_SECOND
+
+log = logging.getLogger(__name__)
 
 _OVERLAP = 16 * RATE  # An event beside a boundary is clustered with what lies beyond it.
 _UNIT = 8 * RATE  # Boundaries fall between strides of any length.
@@ -82,7 +85,8 @@ def search_stretch(
         nodes = replay_nodes(
             settings, factors, archive, start=max(first, start - _OVERLAP), stop=min(last, stop + _OVERLAP)
         )
-    except TooLittleDataError:
+    except TooLittleDataError as error:
+        log.warning("from GPS %d, %s", start // RATE, error)
         return [_unsearched(sender, *own, NO_PSD)]
     messages, reached_ns = list[DetectorMessage](), own[0]
     with Chain(nodes) as chain:

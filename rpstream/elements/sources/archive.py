@@ -1,5 +1,6 @@
 """The source of a replay: archived or simulated strain, piece by piece."""
 
+import logging
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -19,6 +20,8 @@ from rpstream.noise.psd import Psd
 from rpstream.noise.spans import FOR_EVER, Span, clipped
 from rpstream.noise.timeline import CELL
 from rpstream.stream.element import Buffer, Source
+
+log = logging.getLogger(__name__)
 
 NEW_RATE = "sample rate changed"
 
@@ -71,6 +74,7 @@ class ArchiveSource(Source):
             for piece in filter(finder.is_new, self._pieces()):
                 with suppress(TooLittleDataError):
                     replace(self, start=piece.start)._psd_of(self.look_ahead)
+                    log.warning("%s strain: its first stretch is too short for a PSD, and is not searched", piece.ifo)
                     return None
             raise
 
