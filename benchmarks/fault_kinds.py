@@ -1,94 +1,22 @@
-"""What can go wrong under a live network, for faults.py: its frames, its noise, its processes and its disk."""
+"""What can go wrong under a live network, for faults.py: its frames, its noise, its neighbours and its processes."""
 
 import os
 import resource
 import signal
-import subprocess
+import socket
+import sqlite3
+import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass, field
-from pathlib import Path
+from contextlib import ExitStack, closing, suppress
 
 import numpy as np
-from testbed.harness import START, process_tree
+import zmq
+from fault_scene import FRAME, IFOS, Fault, Scene
 
-from rpstream.io.frames.gwf import Series, write_frame_file
-from rpstream.io.strain.archive import Archive
+from rpstream import Subscriber
 
-IFOS = ("H1", "L1", "V1")
-FRAME = 8  # seconds
-
-
-@dataclass
-class Instrument:
-    """Writes one detector's frames."""
-
-    folder: Path
-    archive: Archive
-    level: float = 1.0
-    mode: str = "sound"  # or "gap", "late" or "corrupt"
-    written: list[int] = field(default_factory=list)
-    _held: list[tuple[int, np.ndarray]] = field(default_factory=list)
-    _block: np.ndarray = field(default_factory=lambda: np.empty(0))
-
-    def step(self, second: int) -> None:
-        rate = self.archive.sample_rate
-        if not len(self._block):
-            self._block = self.archive.read((START + second) * rate, (START + second + 32 * FRAME) * rate)
-        samples, self._block = self.level * self._block[: FRAME * rate], self._block[FRAME * rate :]
-        self._held += [(second, samples)] * (self.mode != "gap")
-        while self._held and self.mode != "late":
-            self.written.append(self._held[0][0])
-            path = self.write(*self._held.pop(0))
-            if self.mode == "corrupt":
-                os.truncate(path, path.stat().st_size // 2)
-        self.path(second - 1200).unlink(missing_ok=True)
-
-    def write(self, second: int, samples: np.ndarray) -> Path:
-        series = Series((START + second) * 10**9, self.archive.sample_rate, samples)
-        write_frame_file(self.path(second), {f"{self.archive.ifo}:STRAIN": series})
-        return self.path(second)
-
-    def path(self, second: int) -> Path:
-        ifo = self.archive.ifo
-        return self.folder / f"{ifo[0]}-{ifo}_test-{START + second}-{FRAME}.gwf"
-
-
-class Service:
-    """The network, with what systemd would do for it."""
-
-    def __init__(self, command: list[str], folder: Path) -> None:
-        self.is_disturbed = False  # so that the data do not wait for it
-        self._command, self._folder = command, folder
-        self.start()
-
-    def start(self) -> None:
-        with (self._folder / "log").open("a") as log:
-            self.process = subprocess.Popen(self._command, cwd=self._folder, stdout=subprocess.DEVNULL, stderr=log)
-
-    def pids(self) -> list[int]:
-        """The network's and its daemons'."""
-        return [pid for pid in process_tree(self.process.pid) if b"resource_tracker" not in _command_line(pid)]
-
-
-def _command_line(pid: int) -> bytes:
-    return Path(f"/proc/{pid}/cmdline").read_bytes()
-
-
-@dataclass
-class Scene:
-    rng: np.random.Generator
-    instruments: list[Instrument]
-    service: Service
-    second: int = 0
-
-    def victims(self) -> list[Instrument]:
-        """One detector, or a third of the time all."""
-        return self.instruments if self.rng.random() < 1 / 3 else [self.instruments[self.rng.integers(len(IFOS))]]
-
-
-Fault = Callable[[Scene], Iterator[int]]
-"""It begins, yields the seconds that it lasts, and ends."""
+_LONGEST_AMBUSH = 160  # seconds of data
 
 
 def level_step(scene: Scene) -> Iterator[int]:
@@ -122,6 +50,112 @@ def misdated(scene: Scene) -> Iterator[int]:
     yield FRAME
 
 
+def repeated(scene: Scene) -> Iterator[int]:
+    """The last frame over and over, or the strain of a while ago at an odd offset."""
+    began, is_frozen = scene.second, scene.rng.random() < 0.5
+    delay, offset = FRAME * int(scene.rng.integers(13, 20)), int(scene.rng.integers(1000))
+    victims = scene.victims()
+    for one in victims:
+        one.impostor = lambda now, one=one: one.strain(began - FRAME) if is_frozen else one.strain(now - delay, offset)
+    yield int(scene.rng.integers(FRAME, 100))
+    for one in victims:
+        one.impostor = None
+
+
+def dependent(scene: Scene) -> Iterator[int]:
+    """One detector's strain is another's, or the sum of both others', up to 10 ms late and perhaps inverted."""
+    victim, *others = (scene.instruments[place] for place in scene.rng.permutation(len(IFOS)))
+    sources, offset = others[: scene.rng.integers(1, 3)], int(scene.rng.integers(11))
+    scale = scene.rng.choice([-1, 1]) / len(sources) ** 0.5
+    victim.impostor = lambda now: scale * sum(one.strain(now, offset) for one in sources)
+    yield int(scene.rng.integers(FRAME, 150))
+    victim.impostor = None
+
+
+def journal_reader(scene: Scene) -> Iterator[int]:
+    path = scene.service.records(scene.any_search()) / "journal.sqlite"
+    with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as reader:
+        rows = reader.execute("SELECT key FROM state")
+        rows.fetchone()
+        yield int(scene.rng.integers(60, 200))
+
+
+def greedy_subscriber(scene: Scene) -> Iterator[int]:
+    """It asks to catch up over and over, and reads nothing."""
+    with zmq.Context() as context, context.socket(zmq.SUB) as peer:
+        peer.linger, peer.sndhwm, peer.rcvhwm = 0, 0, 1
+        peer.connect(scene.service.endpoint(scene.any_search()))
+        for number in range(20_000):
+            peer.subscribe(f"catch-up/t{number}/recent/0")
+        yield int(scene.rng.integers(60, 200))
+
+
+def idle_connections(scene: Scene) -> Iterator[int]:
+    path = scene.service.endpoint(scene.any_search()).removeprefix("ipc://")
+    with ExitStack() as stack:
+        with suppress(OSError):
+            for _ in range(1100):
+                stack.enter_context(socket.socket(socket.AF_UNIX)).connect(path)
+        yield int(scene.rng.integers(60, 200))
+
+
+def subscriber_beyond_the_journal(scene: Scene) -> Iterator[int]:
+    """It must get the first candidate, if only from the injection that comes meanwhile."""
+    with Subscriber(scene.service.endpoint("network"), "candidate", after=10**9) as subscriber:
+        yield 100
+        if (subscriber.receive(60) or {}).get("sequence") != 1:
+            scene.complaints.append(f"{scene.second}: a subscriber from beyond the journal did not get all of it")
+
+
+def _ambush(scene: Scene, name: str, is_busy: Callable[[], bool], work: str) -> Iterator[int]:
+    """Kill a search in the middle of some work. It is stopped first, to make sure that the work is not yet done."""
+    service, pid, is_over, has_struck = scene.service, scene.service.pid_of(name), threading.Event(), threading.Event()
+
+    def watch() -> None:
+        while pid and not is_over.is_set():
+            if is_busy():
+                os.kill(pid, signal.SIGSTOP)
+                if is_busy():
+                    service.is_disturbed = True
+                    os.kill(pid, signal.SIGKILL)
+                    has_struck.set()
+                    return
+                os.kill(pid, signal.SIGCONT)
+            time.sleep(0)
+
+    (watcher := threading.Thread(target=watch, daemon=True)).start()
+    for _ in range(0, _LONGEST_AMBUSH, FRAME):
+        if not has_struck.is_set():
+            yield FRAME
+    is_over.set()
+    watcher.join()
+    scene.notes.append(f"a kill {'struck' if has_struck.is_set() else 'missed'} {work}")
+    if has_struck.is_set() and name == "network":
+        service.process.wait()
+        service.start()
+    service.is_disturbed = False
+
+
+def kill_during_a_refresh(scene: Scene) -> Iterator[int]:
+    """A step in the noise brings one on. It runs in a thread of its own, which the process does not have otherwise."""
+    victim = scene.instruments[scene.rng.integers(len(IFOS))]
+    victim.level *= 3 if victim.level < 1 else 1 / 3
+    pid = scene.service.pid_of(victim.archive.ifo)
+    usual = set(os.listdir(f"/proc/{pid}/task")) if pid else set()  # noqa: PTH208
+    yield from _ambush(
+        scene,
+        victim.archive.ifo,
+        lambda: not usual.issuperset(os.listdir(f"/proc/{pid}/task")),  # noqa: PTH208
+        "a refresh",
+    )
+
+
+def kill_during_a_roll(scene: Scene) -> Iterator[int]:
+    """While a trigger file is half written."""
+    folder = scene.service.records(name := scene.any_search()) / "triggers"
+    yield from _ambush(scene, name, lambda: any(folder.glob("*/.*.partial")), "a roll")
+
+
 def _signalled(first: signal.Signals, last: signal.Signals | None) -> Fault:
     """A daemon that is left stopped is the network's to deal with, and a network systemd's."""
 
@@ -144,7 +178,7 @@ def _signalled(first: signal.Signals, last: signal.Signals | None) -> Fault:
 
 
 def full_disk(scene: Scene) -> Iterator[int]:
-    """Every write to a file fails."""
+    """Every write to a file fails: records, coinc files, the log and the JSON on standard output."""
     pids, (_, most) = scene.service.pids(), resource.getrlimit(resource.RLIMIT_FSIZE)
     for pid in pids:
         resource.prlimit(pid, resource.RLIMIT_FSIZE, (1, most))
@@ -159,10 +193,19 @@ SURVIVED: dict[str, Fault] = {
     "late frames": _in_mode("late", 100),
     "corrupt frames": _in_mode("corrupt", 3 * FRAME),
     "misdated frame": misdated,
+    "misnamed duration": _in_mode("misnamed", 2 * FRAME),
+    "repeated samples": repeated,
+    "dependent detector": dependent,
+    "journal reader": journal_reader,
+    "greedy subscriber": greedy_subscriber,
+    "idle connections": idle_connections,
+    "subscriber beyond the journal": subscriber_beyond_the_journal,
     "SIGSTOP, then SIGCONT": _signalled(signal.SIGSTOP, signal.SIGCONT),
     "full disk": full_disk,
 }
 FATAL: dict[str, Fault] = {
     "SIGSTOP for good": _signalled(signal.SIGSTOP, None),
     "kill -9": _signalled(signal.SIGKILL, None),
+    "kill during a refresh": kill_during_a_refresh,
+    "kill during a roll": kill_during_a_roll,
 }
