@@ -17,6 +17,7 @@ _SAME_DISTANCE = 1e-5  # A relative difference; LIGO_LW keeps distances in singl
 _DEPENDENT = 3.5  # Standard deviations of a rank correlation.
 _PREFERENCE = 1.0  # The same, by which another draw must fit better than the one that the file suggests.
 _WIDE_MASS_RANGE = 1.5
+_INNERMOST_SHARE = 0.02  # of the injections, which share one shell
 _LEAST_IN_GROUP, _MOST_GROUPS = 50, 20
 
 log = logging.getLogger(__name__)
@@ -75,10 +76,12 @@ def shells(depths: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np
     """
     order = np.argsort(depths)
     is_new = np.r_[True, np.diff(np.log(depths[order])) > _SAME_DISTANCE]
+    # A draw may begin far out, and the sphere within must not hang on whether one injection was found.
+    is_new[1 : int(_INNERMOST_SHARE * len(depths))] = False
     shell = np.empty(len(depths), int)
     shell[order] = np.cumsum(is_new) - 1
-    radii = depths[order][is_new]
-    edges = np.r_[0, (radii[1:] + radii[:-1]) / 2, depths.max()]
+    halfway = (depths[order][1:] + depths[order][:-1]) / 2
+    edges = np.r_[0, halfway[is_new[1:]], depths.max()]
     return edges[shell], edges[shell + 1], len(depths) / np.bincount(shell)[shell]
 
 

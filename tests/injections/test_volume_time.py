@@ -118,6 +118,13 @@ def test_the_draw_of_a_foreign_file_is_inferred(warnings, power, exponent, far, 
     assert bool(warnings()) == warns
 
 
+def test_a_hollow_draw_does_not_hang_on_its_nearest_injection():
+    distance = np.cbrt(np.linspace(130**3, 350**3, 1000))
+    weights = weights_of(mergers({"mass1": np.full(1000, 9.0), "mass2": np.full(1000, 9.0), "distance": distance}))
+    fars = np.r_[np.inf, np.where(distance[1:] < 200, 0, np.inf)]
+    assert volume_time(weights, fars, [1e-8], YEAR)[0]["sensitive_distance"] == pytest.approx(200, rel=0.01)
+
+
 @pytest.mark.skipif(not shutil.which("lalapps_inspinj"), reason="it needs lalapps_inspinj")
 def test_lalapps_chirp_distances_are_recognized(tmp_path, warnings):
     flags = (

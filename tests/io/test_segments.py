@@ -151,6 +151,7 @@ def test_an_empty_list_is_said(tmp_path, warnings):
         (read_segments, f"{T} {T + 1}\n{T} x", "line 2, end: 'x' is not a number"),
         (read_segments, f"l126000000 {T}\n{T} {T + 1}", "line 1, start"),
         (read_segments, f"{T}000 {T + 1}000", "not a GPS time in seconds"),
+        (read_segments, f"{T} inf 10", "the duration, 10,"),
         (read_segments, f"nan {T}", "not a GPS time"),
         (read_segments, f"{T}", "has 1 column;"),
         (read_segments, "some words", "not a row of GPS times"),

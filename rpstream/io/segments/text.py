@@ -1,5 +1,6 @@
 """Segwizard lists and PyCBC's gating files."""
 
+import math
 import re
 from decimal import Decimal, InvalidOperation
 from itertools import dropwhile
@@ -36,10 +37,8 @@ def parse_segments(path: Path, text: str) -> segmentlist:
     for row, (start, end) in enumerate(zip(columns["start"], columns["end"], strict=True)):
         where = f"{path}: line {table.line_numbers[row]}"
         spans.append(gps_span(start, end, where))
-        if "duration" in columns and end.is_finite():
-            duration = columns["duration"][row]
-            if not duration.is_finite() or abs(float(duration) - float(end - start)) >= _DURATION_ROUNDING:
-                raise InputError(f"{where}: the duration, {duration:.12g}, is not the end less the start")
+        if "duration" in columns and not _is_near(duration := columns["duration"][row], end - start):
+            raise InputError(f"{where}: the duration, {duration:.12g}, is not the end less the start")
     return spans
 
 
@@ -56,6 +55,10 @@ def parse_gates(path: Path, text: str) -> segmentlist:
         reach = widths[0] + widths[1]
         spans.append(segment(nanoseconds(time - reach), nanoseconds(time + reach)))
     return spans
+
+
+def _is_near(duration: Decimal, length: Decimal) -> bool:
+    return math.isclose(duration, length, rel_tol=0, abs_tol=_DURATION_ROUNDING)
 
 
 def _rows(path: Path, text: str) -> list[Line]:
