@@ -11,7 +11,7 @@ from rpstream.io.kinds import Kind, kind_of
 from rpstream.io.segments import hdf, json, text, xml
 from rpstream.io.segments.flag import Flag, detectors_of
 from rpstream.io.strain.names import parse_name
-from rpstream.io.text import open_text
+from rpstream.io.text import read_text
 
 MAX_CHARACTERS = 2**27
 """Of a text or JSON file, after decompression."""
@@ -36,7 +36,7 @@ def flags_in(given: str, ifos: Sequence[str]) -> list[Flag]:
         flags = xml.read_flags(path)
     elif kind is not Kind.TEXT:
         raise InputError(f"{path}: it is {kind}, not a list of segments")
-    elif (content := _read(path)).lstrip().startswith(("{", "[")):
+    elif (content := read_text(path, MAX_CHARACTERS)).lstrip().startswith(("{", "[")):
         flags = json.parse_flags(path, content)
     else:
         flags = [Flag(text.parse_segments(path, content))]
@@ -47,7 +47,7 @@ def gates_in(given: str, ifos: Sequence[str]) -> list[Flag]:
     prefix, path = _split(given)
     if (kind := _kind(path)) is not Kind.TEXT:
         raise InputError(f"{path}: it is {kind}, not a gating file, which is text: time, half-width and taper")
-    return _assigned([Flag(text.parse_gates(path, _read(path)))], prefix, path, ifos)
+    return _assigned([Flag(text.parse_gates(path, read_text(path, MAX_CHARACTERS)))], prefix, path, ifos)
 
 
 def _split(given: str) -> tuple[frozenset[str], Path]:
@@ -67,16 +67,10 @@ def _is_file(path: Path) -> bool:
 
 def _kind(path: Path) -> Kind:
     """An empty file is a list of nothing, as for a day without a veto."""
-    is_blank = _is_file(path) and path.stat().st_size < _BLANK_FILE_BYTES and not _read(path).strip()
+    is_blank = (
+        _is_file(path) and path.stat().st_size < _BLANK_FILE_BYTES and not read_text(path, MAX_CHARACTERS).strip()
+    )
     return Kind.TEXT if is_blank else kind_of(path)
-
-
-def _read(path: Path) -> str:
-    with open_text(path) as file:
-        content = file.read(MAX_CHARACTERS + 1)
-    if len(content) > MAX_CHARACTERS:
-        raise InputError(f"{path}: the text is over the limit of {MAX_CHARACTERS:,} characters")
-    return content.removesuffix("\x1a")
 
 
 def _assigned(flags: list[Flag], prefix: frozenset[str], path: Path, ifos: Sequence[str]) -> list[Flag]:
