@@ -153,13 +153,13 @@ class Binning:
         strain = fft.rfft(segment.samples)[bins]
         with_data = fft.fft(fft.ifft(self._spread(whitened, seconds)) * has_data)[bins]
         shape = np.abs(self._waveform(self._coarse) / self._carrier(self._coarse))
-        amplitude = np.abs(whitened) * np.interp(self._frequencies(seconds), self._coarse, shape).astype(np.float32)
-        scale = 4 / _SECONDS / self._variance(strain, amplitude, has_data, seconds)
+        template = whitened * np.interp(self._frequencies(seconds), self._coarse, shape).astype(np.float32)
+        scale = 4 / _SECONDS / self._snr_variance(strain, template, has_data, seconds)
 
         products = self._coarsened(strain * whitened.conj(), seconds) * np.float32(scale / np.sqrt(2 * RATE))
         d_h = self._splines.multiply(products).tocsr() @ phasors()[self._bins(_SECONDS)]
         power = self._coarsened(with_data * whitened.conj(), seconds).real
-        share = float(power @ shape**2 / _SECONDS / (amplitude @ amplitude / seconds))
+        share = float(power @ shape**2 / _SECONDS / (np.vdot(template, template).real / seconds))
         h_h = np.float32(scale) * (self._splines @ power) @ self._to_nodes
         return Summary(np.ascontiguousarray(d_h.T @ self._to_nodes), h_h, share)
 
@@ -173,13 +173,15 @@ class Binning:
         series, half = fft.ifft(self._spread(in_band, seconds)), _SECONDS * RATE // 2
         return fft.fft(np.concatenate([series[:half], series[-half:]]))[self._bins(_SECONDS)]
 
-    def _variance(self, strain: NDArray, amplitude: NDArray, has_data: NDArray, seconds: int) -> float:
-        """Of the noise in the template's band, which is 1 unless it has drifted from the PSD."""
+    def _snr_variance(self, strain: NDArray, template: NDArray, has_data: NDArray, seconds: int) -> float:
+        """Of the template's SNR at other times, which is 1 unless the noise has drifted from the PSD."""
         if has_data.sum() < _FEWEST_SECONDS * RATE:
             return 1.0
-        filtered = fft.ifft(self._spread(strain * amplitude, seconds))[has_data][::4]
-        expected = float(amplitude @ amplitude) / (seconds * RATE)
-        return max(_LEAST_VARIANCE, float(np.median(np.abs(filtered) ** 2) / np.log(2) / expected))
+        measured = np.abs(fft.ifft(self._spread(strain * template.conj(), seconds))) ** 2
+        power = np.abs(fft.ifft(self._spread(template, seconds))) ** 2
+        expected = fft.irfft(fft.rfft(has_data.astype(np.float32)) * fft.rfft(power).conj())
+        usable = np.flatnonzero(expected > expected.max() / 2)[::4]
+        return max(_LEAST_VARIANCE, float(np.median(measured[usable] / expected[usable]) / np.log(2)))
 
 
 def _response(segment: Segment) -> NDArray[np.complex128]:

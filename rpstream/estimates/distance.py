@@ -3,9 +3,10 @@
 With d_h = |(d|h)| and h_h = (h|h) for a source at 1 Mpc, the matched-filter SNR is x = d_h / √h_h, and a source at
 distance D has the optimal SNR ρ = √h_h / D. Then
 
-    L = ∫ p(D) I₀(xρ) exp(-ρ²/2) dD ≈ D̂ p(D̂) ∫ (x/ρ)³ I₀(xρ) exp(-ρ²/2) dρ/ρ,    D̂ = √h_h / x,
+    L = ∫ p(D) I₀(xρ) exp(-ρ²/2) dD ≈ D̄ p(D̄) ∫ (D/D̄)³ I₀(xρ) exp(-ρ²/2) dρ/ρ,
 
-as p(D) / D² hardly changes across the peak. Each factor is a table in one variable.
+as p(D) / D² hardly changes across the peak. D̄ is the mean distance for p(D) ∝ D², a little beyond √h_h / x.
+Each factor is a table in one variable.
 """
 
 from functools import cache
@@ -28,8 +29,8 @@ _OFFSETS = np.linspace(-5, 5, 101)  # of ρ from x
 
 class _SnrTables(NamedTuple):
     log_integral: NDArray[np.float32]  # less x²/2
-    mean: NDArray[np.float32]  # of D / D̂
-    mean_square: NDArray[np.float32]
+    mean: NDArray[np.float32]  # D̄ x / √h_h
+    mean_square: NDArray[np.float32]  # of D / D̄
 
 
 def redshift(distance: NDArray) -> NDArray:
@@ -56,17 +57,15 @@ class Marginalized:
         self._sigma = np.sqrt(np.maximum(h_h, 1e-12))
         self.snr = np.abs(d_h) / self._sigma
         self._rows = (self.snr * (1 / _SNR_STEP) + 0.5).astype(np.intp)
-        self._best_distance = self._sigma / np.maximum(self.snr, FAINTEST)
+        self._mean = self._sigma / np.maximum(self.snr, FAINTEST) * _snr_tables().mean.take(self._rows, mode="clip")
 
     def log_likelihood(self) -> NDArray:
         integral = _snr_tables().log_integral.take(self._rows, mode="clip")
-        return 0.5 * self.snr**2 + integral + log_prior(self._best_distance)
+        return 0.5 * self.snr**2 + integral + log_prior(self._mean)
 
     def distance_moments(self) -> tuple[NDArray, NDArray]:
         """The means of D and of D²."""
-        tables, best = _snr_tables(), self._best_distance
-        mean, mean_square = (table.take(self._rows, mode="clip") for table in (tables.mean, tables.mean_square))
-        return best * mean, best**2 * mean_square
+        return self._mean, self._mean**2 * _snr_tables().mean_square.take(self._rows, mode="clip")
 
     def draw_distances(self, rng: np.random.Generator) -> NDArray:
         """One for each entry of one-dimensional arrays."""
@@ -88,7 +87,8 @@ def _snr_tables() -> _SnrTables:
     optimal, weights = _optimal_snrs(snr)
     relative = np.maximum(snr, FAINTEST)[:, None] / optimal
     total, first, second = (np.sum(weights * relative**power, axis=1) for power in (3, 4, 5))
-    return _SnrTables(*np.array([np.log(total), first / total, second / total], np.float32))
+    mean = first / total
+    return _SnrTables(*np.array([np.log(total / mean**3), mean, second / total / mean**2], np.float32))
 
 
 @cache

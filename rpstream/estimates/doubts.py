@@ -9,7 +9,7 @@ from rpstream.bank.templates import Bank
 from rpstream.estimates.posterior import Samples
 from rpstream.estimates.prior import IntrinsicPrior
 
-FEWEST_EFFECTIVE = 200
+FEWEST_EFFECTIVE, FEWEST_ON_SKY = 200, 20
 
 _BEYOND = 0.1  # A smaller share of the posterior beyond an edge is not mentioned.
 _SPIN_SLACK = 0.05  # A template still matches a binary whose effective spin is this far from its own.
@@ -36,7 +36,12 @@ def at_bank_edge(samples: Samples, bank: Bank) -> Iterator[str]:
 
 
 def at_prior_edge(samples: Samples, prior: IntrinsicPrior) -> Iterator[str]:
+    low, high = prior.chirp_masses
+    margin = min(_NEAR, (high / low) ** (_NEAR - 1))
     near = {
+        f"range of chirp mass, {low:.3g} to {high:.3g}": (
+            (samples["chirp_mass"] < low * margin) | (samples["chirp_mass"] > high / margin)
+        ),
         f"least mass ratio, {prior.least_mass_ratio:.2g}": samples["mass_ratio"] < _NEAR * prior.least_mass_ratio,
         f"least mass, {prior.lightest:.2g}": samples["mass2"] < _NEAR * prior.lightest,
         f"largest total mass, {prior.heaviest_total:.0f}": (
@@ -46,9 +51,14 @@ def at_prior_edge(samples: Samples, prior: IntrinsicPrior) -> Iterator[str]:
     yield from (f"the posterior is cut by the prior's {name}" for name, rows in near.items() if rows.mean() > _AT_LIMIT)
 
 
-def of_sampling(effective: float, coherent_snr: float, incoherent_snr: float) -> Iterator[str]:
+def of_sampling(effective: float, effective_on_sky: float) -> Iterator[str]:
     if effective < FEWEST_EFFECTIVE:
         yield f"too few effective samples: {effective:.0f}, where {FEWEST_EFFECTIVE} are needed"
+    if effective_on_sky < FEWEST_ON_SKY:
+        yield f"too few effective samples for the sky: {effective_on_sky:.0f}, where {FEWEST_ON_SKY} are needed"
+
+
+def of_fit(coherent_snr: float, incoherent_snr: float) -> Iterator[str]:
     if coherent_snr < _FAINT:
         yield f"the SNR is only {coherent_snr:.1f}, so other peaks of the noise may fit as well"
     if incoherent_snr**2 - coherent_snr**2 > _INCOHERENT:
@@ -56,7 +66,7 @@ def of_sampling(effective: float, coherent_snr: float, incoherent_snr: float) ->
 
 
 def of_data(observing: list[str], shares_with_data: dict[str, float]) -> Iterator[str]:
-    for ifo in observing:
+    for ifo in sorted({*observing, *shares_with_data}):
         if ifo not in shares_with_data:
             yield f"{ifo} is left out, as its whitened strain or its PSD is missing"
         elif shares_with_data[ifo] < _LEAST_DATA:

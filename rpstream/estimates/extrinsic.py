@@ -18,9 +18,9 @@ from rpstream.estimates.antennas import Antennas, polarizations
 from rpstream.estimates.binning import Binning
 from rpstream.estimates.distance import Marginalized
 from rpstream.estimates.sky_map import SkyMap, directions
-from rpstream.estimates.weights import draw_columns, log_sum, relative, resample
+from rpstream.estimates.weights import draw_columns, effective_count, log_sum, relative, resample
 
-_CELLS = 32, 12  # in the cosine of the inclination, and in the polarization angle, whose period here is π/2
+_CELLS = 128, 96  # in the cosine of the inclination, and in the polarization angle, whose period here is π/2
 _FROM_PRIOR = 0.3  # the share of orientations that do not follow an earlier pass
 _TEMPERING = 0.8  # of the first detector's likelihood, from which times are drawn
 _TIME_WINDOW = 0.008  # seconds on each side of the aligned peak
@@ -41,15 +41,17 @@ class Extrinsics:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
-def orientation_shares(earlier: Extrinsics | None) -> NDArray:
+def orientation_shares(earlier: Extrinsics | None, snr: float) -> NDArray:
     """A proposal on _CELLS: the inclinations of detected sources, mixed with those that an earlier pass drew."""
     cosines = (np.arange(_CELLS[0]) + 0.5) / _CELLS[0] * 2 - 1
-    shares = np.outer((1 + 6 * cosines**2 + cosines**4) ** (1 if earlier else 0.7), np.ones(_CELLS[1]))
+    # The volume goes as the power 1.5 of this. A flatter one leaves draws for the rare edge-on source.
+    shares = np.outer((1 + 6 * cosines**2 + cosines**4) ** 0.7, np.ones(_CELLS[1]))
     shares /= shares.sum()
     if not earlier:
         return shares
     counts, *_ = np.histogram2d(earlier.cos_inclination, earlier.polarization, _CELLS, [(-1, 1), (0, np.pi / 2)])
-    smooth = ndimage.gaussian_filter(counts, 1, mode=("reflect", "wrap"))
+    widths = np.divide(_CELLS, (2, np.pi / 2)) / snr  # Neither is measured better than to 1 / SNR.
+    smooth = ndimage.gaussian_filter(counts, widths, mode=("reflect", "wrap"))
     return _FROM_PRIOR * shares + (1 - _FROM_PRIOR) * smooth / smooth.sum()
 
 
@@ -108,13 +110,22 @@ class SkyDensity:
         """From the posterior, in random order."""
         pixels = rng.permutation(resample(np.log(sky_map.probabilities), count, rng))
         ra, dec = directions(sky_map.orders[pixels], sky_map.indices[pixels], rng.random((2, count)))
-        log_weights = np.concatenate([block.log_likelihood() for block in self._blocks(ra, dec)]) + self._log_weights
-        chosen = draw_columns(relative(log_weights, axis=1)[0], rng.random(count))
+        chosen = draw_columns(self._shares(ra, dec), rng.random(count))
         return Extrinsics(ra, dec, self._times[chosen], self._cos_inclination[chosen], self._polarization[chosen])
+
+    def effective_draws(self, extrinsics: Extrinsics) -> float:
+        """How many of the shared draws carry the map, judged at directions that were drawn from it."""
+        return effective_count(np.log(self._shares(extrinsics.ra, extrinsics.dec).mean(axis=0)))
 
     def marginalizer(self, extrinsics: Extrinsics) -> "Marginalizer":
         """`extrinsics` are draws of this density."""
         return Marginalizer(self._binning, self._antennas, extrinsics, self._ratios, self._log_likelihoods)
+
+    def _shares(self, ra: NDArray, dec: NDArray) -> NDArray:
+        """(direction, draw) of each direction's density."""
+        log_weights = np.concatenate([block.log_likelihood() for block in self._blocks(ra, dec)]) + self._log_weights
+        weights, _ = relative(log_weights, axis=1)
+        return weights / weights.sum(axis=1, keepdims=True)
 
     def _series(self, ifo: str, steps: int) -> NDArray:
         """(draw, time) (d|h), for so many steps on each side of time 0."""

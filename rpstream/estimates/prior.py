@@ -3,7 +3,7 @@
 A point is (ln q, the lighter body's spin over its limit, χ_eff, ln chirp mass), with q ≤ 1 and detector-frame masses.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import lal
@@ -18,6 +18,7 @@ LIGHTEST = 1.0
 """Solar masses. Like the limits above, it gives way to a bank that reaches further."""
 
 _BEYOND_BANK = 0.8  # The least mass and mass ratio lie this far below, so that a template is never on the edge.
+_REACH, _FURTHEST = 0.06, 1.2  # of ln chirp mass from the template's: at 1 solar mass, and at most
 _RINGDOWN = 0.1  # GMf/c³. A heavier binary has rung down below the band.
 
 
@@ -29,6 +30,7 @@ class IntrinsicPrior:
     heaviest_total: float
     least_mass_ratio: float
     neutron_star_spin: float
+    chirp_masses: tuple[float, float] = 0.0, np.inf
 
     @classmethod
     def around(cls, bank: Bank) -> Self:
@@ -41,6 +43,11 @@ class IntrinsicPrior:
             least_mass_ratio=min(LEAST_MASS_RATIO, _BEYOND_BANK * bank.mass_ratio.min()),
             neutron_star_spin=min(star_spin, BLACK_HOLE_SPIN),
         )
+
+    def near(self, chirp_mass: float) -> Self:
+        """Cut some cycles of phase away from a template. A fit beyond that would be to another signal, or to noise."""
+        factor = np.exp(min(_FURTHEST, _REACH * chirp_mass ** (5 / 3)))
+        return replace(self, chirp_masses=(chirp_mass / factor, chirp_mass * factor))
 
     def spin_limit(self, mass: NDArray) -> NDArray:
         return np.where(mass > HEAVIEST_NEUTRON_STAR, BLACK_HOLE_SPIN, self.neutron_star_spin)
@@ -60,12 +67,14 @@ class IntrinsicPrior:
             first, second = np.abs(spin1z) / limit, np.abs(points[:, 1])
             inside = (ratio <= 1) & (ratio >= self.least_mass_ratio) & (first < 1) & (second < 1)
             inside &= (mass2 >= self.lightest) & (mass1 + mass2 <= self.heaviest_total)
+            inside &= (points[:, 3] > np.log(self.chirp_masses[0])) & (points[:, 3] < np.log(self.chirp_masses[1]))
             density = mass1 * mass2 * (1 + ratio) / limit * np.log(first) * np.log(second)
             return np.where(inside, np.log(density), -np.inf)
 
-    def scattered(self, chirp_mass: float, spread: float, count: int, rng: np.random.Generator) -> NDArray:
-        """(count, 4) points with every mass ratio and spin, within `spread` of ln `chirp_mass`."""
-        log_mass = np.log(chirp_mass) + rng.uniform(-spread, spread, count)
+    def scattered(self, count: int, rng: np.random.Generator) -> NDArray:
+        """(count, 4) points with every mass ratio and spin, in the middle third of the range of chirp masses."""
+        low, high = np.log(self.chirp_masses)
+        chirp_mass, log_mass = np.exp((low + high) / 2), low + (high - low) * rng.uniform(1 / 3, 2 / 3, count)
         ratios = np.geomspace(self.least_mass_ratio, 1, 100)
         least = ratios[np.argmax(component_masses(chirp_mass, ratios)[1] >= self.lightest)]
         ratio = least ** rng.random(count)

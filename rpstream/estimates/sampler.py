@@ -13,7 +13,7 @@ from rpstream.estimates import distance, doubts
 from rpstream.estimates.antennas import Antennas
 from rpstream.estimates.arrivals import Arrivals
 from rpstream.estimates.binning import Binning, phasors
-from rpstream.estimates.extrinsic import Extrinsics, Marginalizer, SkyDensity, orientation_shares
+from rpstream.estimates.extrinsic import Extrinsics, SkyDensity, orientation_shares
 from rpstream.estimates.intrinsic import Population
 from rpstream.estimates.posterior import Posterior, Samples
 from rpstream.estimates.prior import IntrinsicPrior
@@ -38,12 +38,13 @@ _EXTRINSICS = 256  # that a waveform's likelihood is summed over
 class _Resolution:
     """Of a pass over the sky."""
 
-    draws: int  # a power of 2
+    draws: tuple[int, ...]  # Powers of 2, which are tried in turn
+    effective: int  # until so many carry the map.
     split: int  # pixels at a time
     largest: float  # probability in one pixel
 
 
-_ROUGH, _FINE = _Resolution(128, 384, 1 / 100), _Resolution(512, 768, 1 / 800)
+_ROUGH, _FINE = _Resolution((128, 256, 512, 512), 25, 384, 1 / 100), _Resolution((512, 1024), 50, 768, 1 / 800)
 
 
 def estimate(candidate: Candidate, records: Mapping[str, WhitenedRecord], factors: Factors) -> Posterior:
@@ -65,15 +66,17 @@ class Estimator:
         template = self._bank[candidate["template_id"]]
         binning = Binning(segments, template, merger_ns(candidate), self._f_high)
         rng = np.random.default_rng(list(sha256(candidate["id"].encode()).digest()))
-        sampling = _Sampling(self._prior, binning, template_end_ns(candidate), rng)
-        sampling.find_peak(float(template.chirp_mass[0]))
+        prior = self._prior.near(float(template.chirp_mass[0]))
+        sampling = _Sampling(prior, binning, template_end_ns(candidate), rng)
+        sampling.find_peak()
         sampling.converge()
         sky_map, samples = sampling.finish()
         shares = {ifo: summary.share_with_data for ifo, summary in binning.summaries.items()}
         warnings = [
-            *doubts.of_sampling(sampling.effective, samples["snr"].max(), sampling.population.snrs.max()),
+            *doubts.of_sampling(sampling.effective, sampling.effective_on_sky),
+            *doubts.of_fit(samples["snr"].max(), sampling.population.snrs.max()),
             *doubts.at_bank_edge(samples, self._bank),
-            *doubts.at_prior_edge(samples, self._prior),
+            *doubts.at_prior_edge(samples, prior),
             *doubts.of_data(candidate["observing"], shares),
         ]
         ifos = list(binning.summaries)
@@ -89,20 +92,20 @@ class _Sampling:
         self._antennas = Antennas(arrivals.ifos, time_ns)
         self.population = Population(prior, binning, arrivals, rng)
         self._log_likelihoods = np.empty(0)  # of the population, as well as they are known so far
-        self._extrinsics: Extrinsics | None = None
+        self._extrinsics: Extrinsics | None = None  # from the latest pass over the sky
+        self.effective_on_sky = 0.0
 
     @property
     def effective(self) -> float:
         return effective_count(self.population.log_weights(self._log_likelihoods))
 
-    def find_peak(self, chirp_mass: float) -> None:
+    def find_peak(self) -> None:
         """Close in on all waveforms that resemble the template, and only then on the data.
 
         Far from the signal the likelihood is noise, and would show no way to it.
         """
         population, rng = self.population, self._rng
-        spread = min(0.8, 0.015 * chirp_mass ** (5 / 3))  # It is known to about a cycle in the number of cycles.
-        points = self._prior.scattered(chirp_mass, spread, _FIRST_DRAWS, rng)
+        points = self._prior.scattered(_FIRST_DRAWS, rng)
         population.add(broad := Proposal(points, np.zeros(len(points)), rng), _FIRST_DRAWS)
 
         def as_drawn() -> NDArray:
@@ -119,41 +122,37 @@ class _Sampling:
     def converge(self) -> None:
         """Draw until the coherent likelihood leaves enough effective samples."""
         population = self.population
-        density, sky_map = self._sky(_ROUGH)
-        self._extrinsics = density.draw(sky_map, _EXTRINSICS, self._rng)
-        marginalizer = density.marginalizer(self._extrinsics)
-        self._log_likelihoods = self._coherent(marginalizer, 0)
+        density, _, extrinsics = self._sky(_ROUGH)
+        marginalizer = density.marginalizer(extrinsics)
+        self._log_likelihoods = marginalizer.log_likelihoods(population.ratios)
         for _ in range(_MOST_ROUNDS):
             population.add_towards(self._log_likelihoods, _DRAWS)
-            added = self._coherent(marginalizer, len(self._log_likelihoods))
+            added = marginalizer.log_likelihoods(population.ratios[len(self._log_likelihoods) :])
             self._log_likelihoods = np.append(self._log_likelihoods, added)
             if self.effective >= _WANTED_EFFECTIVE:
                 return
 
     def finish(self) -> tuple[SkyMap, Samples]:
-        density, sky_map = self._sky(_FINE)
+        density, sky_map, _ = self._sky(_FINE)
         blocks = [self._complete(rows, density, sky_map) for rows in np.split(self._drawn(SAMPLES), SAMPLES // 512)]
         return sky_map, {name: np.concatenate([block[name] for block in blocks]).astype(float) for name in blocks[0]}
-
-    def _coherent(self, marginalizer: Marginalizer, first: int) -> NDArray:
-        """For the points from `first` on."""
-        return marginalizer.log_likelihoods(self.population.ratios[first:])
 
     def _drawn(self, count: int) -> NDArray:
         return self._rng.permutation(resample(self.population.log_weights(self._log_likelihoods), count, self._rng))
 
-    def _sky(self, resolution: _Resolution) -> tuple[SkyDensity, SkyMap]:
-        population, rows = self.population, self._drawn(resolution.draws)
-        density = SkyDensity(
-            self._binning,
-            self._antennas,
-            population.ratios[rows],
-            self._log_likelihoods[rows],
-            orientation_shares(self._extrinsics),
-            float(population.snrs.max()),
-            self._rng,
-        )
-        return density, adaptive_map(density, resolution.split, resolution.largest)
+    def _sky(self, resolution: _Resolution) -> tuple[SkyDensity, SkyMap, Extrinsics]:
+        """A loud, edge-on source fits few orientations, and takes more than one pass to find them."""
+        snr = max(float(self.population.snrs.max()), distance.FAINTEST)
+        for count in resolution.draws:
+            rows, orientations = self._drawn(count), orientation_shares(self._extrinsics, snr)
+            waveforms = self.population.ratios[rows], self._log_likelihoods[rows]
+            density = SkyDensity(self._binning, self._antennas, *waveforms, orientations, snr, self._rng)
+            sky_map = adaptive_map(density, resolution.split, resolution.largest)
+            self._extrinsics = extrinsics = density.draw(sky_map, _EXTRINSICS, self._rng)
+            self.effective_on_sky = density.effective_draws(extrinsics)
+            if self.effective_on_sky >= resolution.effective:
+                break
+        return density, sky_map, extrinsics
 
     def _complete(self, rows: NDArray, density: SkyDensity, sky_map: SkyMap) -> Samples:
         """Give each of these points a direction, an orientation and a distance."""

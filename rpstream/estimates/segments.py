@@ -45,10 +45,13 @@ def template_end_ns(candidate: Candidate) -> int:
 
 
 def cut_segments(candidate: Candidate, records: Mapping[str, WhitenedRecord]) -> Segments:
-    """They stop where the search's templates do, so the data that have come since make no difference."""
+    """They stop where the search's templates do, so the data that have come since make no difference.
+
+    A detector counts even if it is not `observing`: one that is gated at the merger still has the inspiral.
+    """
     stop = from_ns(template_end_ns(candidate)) + round(TAIL * RATE)
     seconds, detectors = seconds_needed(candidate["template_duration"]), {}
-    for ifo in sorted({*candidate["observing"], *candidate["ifos"]} & records.keys()):
+    for ifo in sorted(records):
         samples = records[ifo].samples(stop - seconds * RATE, stop)
         samples[:FILTER_LENGTH] = 0  # A whitened waveform rings on past the end, and wraps around to here.
         if (whitening := records[ifo].whitening) and samples.any():

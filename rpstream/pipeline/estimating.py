@@ -27,6 +27,10 @@ _UNDECIDED = 32  # Seconds by which a candidate can trail its data: a few stride
 _ALARM_SECONDS = 600
 
 
+def is_probably_noise(candidate: Candidate, rules: Estimates) -> bool:
+    return candidate["p_astro"]["Terrestrial"] > rules.max_terrestrial and candidate["far"] > rules.max_far
+
+
 class Estimating:
     """Show it every message with `add`, collect estimates with `poll` and `finish`, and `close` it.
 
@@ -96,8 +100,7 @@ class Estimating:
         return finished
 
     def _enqueue(self, candidate: Candidate) -> None:
-        rules = self._rules
-        if candidate["p_astro"]["Terrestrial"] > rules.max_terrestrial and candidate["far"] > rules.max_far:
+        if is_probably_noise(candidate, self._rules):
             log.info("%s has no estimate: it is very probably noise", candidate["id"])
             return
         segments = cut_segments(candidate, self._records)
