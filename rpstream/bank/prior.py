@@ -1,65 +1,84 @@
 """How likely each template is to be the one that a detected signal matches."""
 
+from functools import cache
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from rpstream.bank.population import at_distance, intrinsic_coordinates, sources
 from rpstream.bank.templates import Bank
+from rpstream.model import Population
 
-UNEXPECTED = 0.05
-"""The share of the default prior that is spread evenly, so that no template is ruled out."""
-
-GENERIC_SHARE = 0.3
-"""Where a bank has templates for precession or higher modes, their most weight beside that of the aligned ones."""
-
-# Round figures for the detections of GWTC-3: (share, detector-frame chirp mass, its spread in the logarithm).
-_BLACK_HOLES = ((0.7, 42.0, 0.6), (0.17, 10.0, 0.35))
-_NEUTRON_STARS = ((0.06, 3.2, 0.35), (0.07, 1.3, 0.2))
-_SPIN, _RATIO_POWER = (0.04, 0.16), 1.0
-
-# In ln(chirp mass), effective spin and mass ratio: the grid, and how far a template stands in for its neighbours.
+# The grid, in ln(chirp mass), effective spin and mass ratio.
 _EDGES = np.arange(-3, 7.5, 0.05), np.linspace(-1, 1, 21), np.linspace(0, 1, 11)
-_REACH = (0.12, 0.15, 0.3)
+
+_DISTANCES = np.geomspace(1, 1e5, 24)  # Mpc
+_NEUTRON_STAR_CHIRP_MASS = 1.4 * 2**-0.2
+_TINY = 1e-300
 
 
-def prior_weights(bank: Bank) -> NDArray[np.float64]:
-    """They sum to 1. Unless the bank has its own, a population is shared among the templates near each part of it."""
+def prior_weights(bank: Bank, population: Population) -> NDArray[np.float64]:
+    """They sum to 1. Unless the bank has its own, the detected population is shared among the templates near it."""
     if bank.prior_weight is not None:
         relative = bank.prior_weight / bank.prior_weight.max()
-        return np.maximum(relative / relative.sum(), 1e-300)
-    is_generic = bank.is_generic
+        return np.maximum(relative / relative.sum(), _TINY)
+    is_generic, generic_share = bank.is_generic, population.generic_share
     if is_generic.all() or not is_generic.any():
-        expected, even = _shared_population(bank), np.ones(len(bank))
+        expected, even = _shared(bank, population), np.ones(len(bank))
     else:  # However many the others are, an aligned template keeps most of its weight.
         expected, even = np.empty((2, len(bank)))
-        for rows, share in (~is_generic, 1), (is_generic, GENERIC_SHARE):
-            expected[rows], even[rows] = share * _shared_population(bank[rows]), share / rows.sum()
-        expected[is_generic] *= min(1, GENERIC_SHARE * expected[~is_generic].sum() / expected[is_generic].sum())
-    return (1 - UNEXPECTED) * expected / expected.sum() + UNEXPECTED * even / even.sum()
+        for rows, share in (~is_generic, 1), (is_generic, generic_share):
+            expected[rows], even[rows] = share * _shared(bank[rows], population), share / rows.sum()
+        expected[is_generic] *= min(1, generic_share * expected[~is_generic].sum() / expected[is_generic].sum())
+    unexpected = population.unexpected_share
+    return (1 - unexpected) * expected / expected.sum() + unexpected * even / even.sum()
 
 
-def _shared_population(bank: Bank) -> NDArray[np.float64]:
-    places = np.log(bank.chirp_mass), bank.effective_spin, bank.mass_ratio
-    cells = tuple(np.digitize(place, edges[1:-1]) for place, edges in zip(places, _EDGES, strict=True))
-    population = _population(*np.meshgrid(*((edges[1:] + edges[:-1]) / 2 for edges in _EDGES), indexing="ij"))
-    counts = np.zeros(population.shape)
-    np.add.at(counts, cells, 1)
-    widths = np.array([reach / (edges[1] - edges[0]) for reach, edges in zip(_REACH, _EDGES, strict=True)])
+def _shared(bank: Bank, population: Population) -> NDArray[np.float64]:
+    cells = _cells(intrinsic_coordinates(bank))
+    counts = _on_grid(cells, None)
+    widths = np.divide(population.template_reach, [edges[1] - edges[0] for edges in _EDGES])
 
     def spread(values: NDArray[np.float64]) -> NDArray[np.float64]:
         return ndimage.gaussian_filter(values, widths, mode="constant") * np.prod(np.sqrt(2 * np.pi) * widths)
 
     # The added half leaves out the part of the population that is far from every template.
-    return spread(population / (spread(counts) + 0.5))[cells] + 1e-300
+    return spread(_detections(population) / (spread(counts) + 0.5)).ravel()[cells] + _TINY
 
 
-def _normal(values: NDArray, mean: float, spread: float) -> NDArray[np.float64]:
-    return np.exp(-(((values - mean) / spread) ** 2) / 2) / spread
+@cache
+def _detections(population: Population) -> NDArray[np.float64]:
+    """On the grid, in the detector frame: the mergers a second that a detector with the model's horizon sees."""
+    turnover_mass, turnover_power = population.horizon_turnover
+    total = _on_grid(np.empty(0, np.intp), None)
+    for kind, rate in population.rates.items():
+        binaries, shares = sources(population, kind)
+        coordinates, masses = intrinsic_coordinates(binaries), binaries.mass1 + binaries.mass2
+        # Each source has distances of its own, or the redshifts would make a comb of each peak.
+        step = np.log(_DISTANCES[1] / _DISTANCES[0])
+        distances = _DISTANCES[:, None] * np.exp(step * np.linspace(-0.5, 0.5, len(shares)))
+        redshifts, density = at_distance(population, distances)
+        horizon = population.horizon * (binaries.chirp_mass * (1 + redshifts) / _NEUTRON_STAR_CHIRP_MASS) ** (5 / 6)
+        horizon /= np.sqrt(1 + (masses * (1 + redshifts) / turnover_mass) ** turnover_power)
+        shell, source = np.nonzero(distances < horizon)
+        seen = coordinates[:, source] + np.outer([1, 0, 0], np.log1p(redshifts[shell, source]))
+        weights = rate * shares[source] * density[shell, source] * step
+        total += _on_grid(_cells(seen), weights * _share_seen((distances / horizon)[shell, source]))
+    return total
 
 
-def _population(log_mass: NDArray, spin: NDArray, ratio: NDArray) -> NDArray[np.float64]:
-    holes, stars = (
-        sum(share * _normal(log_mass, np.log(mass), spread) for share, mass, spread in peaks)
-        for peaks in (_BLACK_HOLES, _NEUTRON_STARS)
-    )
-    return _normal(spin, *_SPIN) * (holes * (1 + _RATIO_POWER) * ratio**_RATIO_POWER + stars)
+def _share_seen(share_of_horizon: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Of the sky positions and orientations at a distance: the fit of Dominik et al. 2015, Astrophys. J. 806, 263."""
+    left = 1 - share_of_horizon
+    return 0.374222 * left**2 + 2.04216 * left**4 - 2.63948 * left**8 + 1.223098 * left**10
+
+
+def _cells(coordinates: NDArray[np.float64]) -> NDArray[np.intp]:
+    places = [np.digitize(values, edges[1:-1]) for values, edges in zip(coordinates, _EDGES, strict=True)]
+    return np.ravel_multi_index(places, [len(edges) - 1 for edges in _EDGES])
+
+
+def _on_grid(cells: NDArray[np.intp], weights: NDArray[np.float64] | None) -> NDArray[np.float64]:
+    shape = [len(edges) - 1 for edges in _EDGES]
+    return np.bincount(cells, weights, np.prod(shape)).reshape(shape).astype(float)

@@ -7,7 +7,7 @@ import click
 from rpstream.cli import options
 
 if TYPE_CHECKING:
-    from rpstream.factors.model import Group
+    from rpstream.factors.model import Factors, Group
 
 
 @click.command("factorize")
@@ -85,3 +85,28 @@ def with_progress(groups: Iterator["Group"], templates: int) -> Iterator["Group"
             done += len(group.template_ids)
             update(done)
             yield group
+
+
+def chosen_factors(
+    path: Path | None, bank_path: Path | None, f_low: float | None, approximant: str | None, scheduler: str | None
+) -> "Factors":
+    """Those of --factors, or of --bank for the design curve."""
+    from rpstream.errors import InputError
+    from rpstream.factors.model import Factors, Recipe
+    from rpstream.io.banks.factor_file import read_factors
+    from rpstream.io.results.job_cache import JobCache
+    from rpstream.io.spectra import read_psd
+    from rpstream.pipeline.factorizing import factorize_on_workers, load_bank
+
+    if bank_path:
+        bank, psd = load_bank(bank_path, f_low, approximant), read_psd(options.DESIGN_CURVE)
+        groups = factorize_on_workers(bank, psd, Recipe(), JobCache(None), scheduler=scheduler)
+        return Factors(bank, psd, Recipe(), list(with_progress(groups, len(bank))))
+    assert path
+    factors = read_factors(path)
+    if (f_low and f_low > factors.f_low) or (approximant and any(factors.bank.approximant != approximant)):
+        raise InputError(
+            f"{path}: these factors have their own waveforms, from {factors.f_low:g} Hz; "
+            "give --f-low and --approximant to `rpstream factorize`"
+        )
+    return factors

@@ -43,14 +43,24 @@ approximant = click.option(
     metavar="NAME",
     help="Waveform of every template.  [default: the bank's; else TaylorF2 for neutron stars, or IMRPhenomD]",
 )
+max_far = click.option(
+    "--max-far",
+    type=Number(0, 1, min_open=True),
+    metavar="HZ",
+    help="Highest false-alarm rate of a candidate.  [default: 0.001]",
+)
 workers = click.option("--workers", type=click.IntRange(1, 1024), metavar="N", help="Processes.  [default: one a core]")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, not on local cores.")
 security = together(
     click.option("--keys", type=PATH, metavar="DIR", help="Folder of CURVE keys, from `rpstream keys`."),
     click.option("--allow-insecure", is_flag=True, default=None, help="Allow leaving this machine without keys."),
 )
+model = click.option(
+    "--model", type=PATH, metavar="MODEL.toml", help="From `rpstream fit`.  [default: the shipped one]"
+)
 search = together(
     click.option("--factors", type=PATH, metavar="FACTORS.h5", help="From `rpstream factorize`."),
+    model,
     click.option("--psd", metavar="NAME_OR_FILE", help="Start with this PSD instead of measuring one."),
     click.option("--stride", type=float, metavar="S", help="Seconds searched at a time, 0.25 to 8.  [default: 1]"),
     click.option("--lanes", type=int, metavar="N", help="Shares of the bank searched side by side.  [default: 1]"),
@@ -72,6 +82,7 @@ search = together(
 
 _SETTING_KEYS = (
     "factors",
+    "model",
     "stride",
     "lanes",
     "source.frames",

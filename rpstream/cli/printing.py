@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 
 from rpstream.io.results.json_lines import to_json
 from rpstream.messages import Candidate, Event, Member, Message, Status, Timed, merger_ns
-from rpstream.messages.words import classes_in_words, far_in_words, shape_in_words
+from rpstream.messages.words import classes_in_words, duration_in_words, far_in_words, shape_in_words
 from rpstream.times import utc
 
 UNPRINTABLE = (KeyError, TypeError, ValueError, AttributeError, IndexError, ArithmeticError)
@@ -37,8 +37,9 @@ def progress(label: str, total: float | None = None) -> Iterator[Callable[[float
     """Yields a function to call with the amount done. A log gets a line now and then."""
     console = Console(stderr=True)
     columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    left = [TextColumn("left"), TimeRemainingColumn()] if total else []
     with Progress(
-        *columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
+        *columns, *left, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
     ) as bar:
         task = bar.add_task(label, total=total)
         logged_at = 0.0
@@ -49,7 +50,9 @@ def progress(label: str, total: float | None = None) -> Iterator[Callable[[float
             elapsed = bar.tasks[0].elapsed or 0
             if not console.is_terminal and elapsed > max(logged_at + 5, 1.25 * logged_at):
                 logged_at = elapsed
-                console.out(f"rpstream: {label}: {done:.0f}" + (f" of {total:.0f}" if total else ""))
+                rest = f" of {total:.0f}" if total else ""
+                rest += f", about {duration_in_words(elapsed * (total / done - 1))} left" if total and done else ""
+                console.out(f"rpstream: {label}: {done:.0f}{rest}")
 
         yield update
 
@@ -133,6 +136,7 @@ def summary(message: Message) -> str:
             text = f"{message['found']} found, {message['missed']} missed, {message['not_searched']} not searched"
             if message["sensitive_distance"] is not None:
                 text += f"; sensitive distance {message['sensitive_distance']:.1f} Mpc"
+                text += f" at {far_in_words(far)}" if (far := message.get("far")) else ""
         case "status":
             text = f"{message['ifo']} {message['stop_ns'] / 1e9:.2f}  {status_text(message)}"
         case "triggers":

@@ -13,9 +13,7 @@ from rpstream.cli.repeats import Once
 from rpstream.errors import RpstreamError
 
 if TYPE_CHECKING:
-    from rpstream.factors.model import Factors
     from rpstream.messages import Message, Sensitivity
-    from rpstream.pipeline.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -32,12 +30,7 @@ log = logging.getLogger(__name__)
 @click.option("--paced", is_flag=True, help="Go at the speed of real time.")
 @click.option("-o", "--output", type=options.PATH, metavar="TRIGGERS.h5", help="Write triggers and messages here.")
 @click.option("--coincs", type=options.PATH, metavar="DIR", help="Write each candidate's coinc XML file here.")
-@click.option(
-    "--max-far",
-    type=options.Number(0, 1, min_open=True),
-    metavar="HZ",
-    help="Highest false-alarm rate of a candidate.  [default: 0.001]",
-)
+@options.max_far
 @click.option("--save-background", type=options.PATH, metavar="FILE", help="Keep the background, for --background.")
 @options.scheduler
 @click.option(
@@ -91,6 +84,7 @@ def command(
     if len(chosen.archives) < 2 and for_a_network:
         raise click.UsageError("--coincs, --max-far and the background need strain from two or more detectors.")
 
+    from rpstream.cli.factorize import chosen_factors
     from rpstream.injections.found_missed import FoundMissed
     from rpstream.io.results.job_cache import cache_beside
     from rpstream.io.results.trigger_file import trigger_writer
@@ -101,7 +95,7 @@ def command(
     with ExitStack() as stack:
         publisher = open_replay_publisher(settings.output, stack)
         cache = stack.enter_context(cache_beside(output))
-        factors = _factors(settings, bank, f_low, approximant, scheduler)
+        factors = chosen_factors(settings.factors, bank, f_low, approximant, scheduler)
         span: dict[str, Any] = {"start": chosen.start, "stop": chosen.stop, "paced": paced, "publisher": publisher}
         if scheduler or stretch:
             span["workers"] = stack.enter_context(open_workers(available_cores(), scheduler, cache))
@@ -122,7 +116,9 @@ def command(
             from rpstream.pipeline.network.replay import replay_network
 
             messages = replay_network(settings, loaded.coincidence, factors, streams, coincs, paced, save_background)
-        found_missed = FoundMissed(chosen.signals(factors.f_low), factors, "candidate" if others else "event")
+        found_missed = FoundMissed(
+            chosen.signals(factors.f_low), factors, "candidate" if others else "event", loaded.coincidence.max_far
+        )
         writer = output and stack.enter_context(trigger_writer(stack.enter_context(atomic_path(output)), factors))
         publisher.wait_for_subscribers(settings.output.wait_for_subscribers)
         listing = _Listing(list(streams), as_json)
@@ -193,28 +189,3 @@ class _Listing:
                 print_table(headings, [cells for _, cells in sorted(rows)])
         if self._sensitivity:
             print(summary(self._sensitivity))
-
-
-def _factors(
-    settings: "Settings", bank_path: Path | None, f_low: float | None, approximant: str | None, scheduler: str | None
-) -> "Factors":
-    from rpstream.cli.factorize import with_progress
-    from rpstream.errors import InputError
-    from rpstream.factors.model import Factors, Recipe
-    from rpstream.io.banks.factor_file import read_factors
-    from rpstream.io.results.job_cache import JobCache
-    from rpstream.io.spectra import read_psd
-    from rpstream.pipeline.factorizing import factorize_on_workers, load_bank
-
-    if bank_path:
-        bank, psd = load_bank(bank_path, f_low, approximant), read_psd(options.DESIGN_CURVE)
-        groups = factorize_on_workers(bank, psd, Recipe(), JobCache(None), scheduler=scheduler)
-        return Factors(bank, psd, Recipe(), list(with_progress(groups, len(bank))))
-    assert settings.factors
-    factors = read_factors(settings.factors)
-    if (f_low and f_low > factors.f_low) or (approximant and any(factors.bank.approximant != approximant)):
-        raise InputError(
-            f"{settings.factors}: these factors have their own waveforms, from {factors.f_low:g} Hz; "
-            "give --f-low and --approximant to `rpstream factorize`"
-        )
-    return factors

@@ -1,1 +1,1 @@
-"""Coincidence between detectors, and its significance. Nothing here knows a socket, a process or a clock."""
+"""From tables of triggers to candidates. docs/network.md has the formulas, and the order in which they are used."""

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from rpstream.coincidence.candidates import Contender
 from rpstream.messages import Candidate, merger_ns
 from rpstream.times import NS_PER_SECOND
 
@@ -13,7 +12,7 @@ class _Entry(NamedTuple):
     id: str
     statistic: float
     observing: frozenset[str]
-    contender: Contender | None  # None if an earlier run found it
+    is_restored: bool  # from an earlier run
 
 
 class Announced:
@@ -22,28 +21,26 @@ class Announced:
         self._entries: list[_Entry] = []
 
     def restore(self, candidates: Iterable[Candidate]) -> None:
-        self._entries = [_entry(candidate, None) for candidate in candidates]
+        self._entries = [_entry(candidate, True) for candidate in candidates]
 
-    def admit(self, candidate: Candidate, contender: Contender, is_late: bool) -> bool:
-        """Whether it is news. If it betters an earlier one, it is marked as replacing that."""
-        new = _entry(candidate, contender)
+    def admit(self, candidate: Candidate) -> bool:
+        """Whether it is news: the first of its time, or better than those before it, which it then replaces."""
+        new = _entry(candidate, False)
         near = [one for one in self._entries if abs(one.time_ns - new.time_ns) <= self._window_ns]
         for old in near:
-            if old.id == new.id or ((is_late or not old.contender) and old.statistic >= new.statistic):
+            if old.id == new.id or old.statistic >= new.statistic:
                 return False
-            if not old.contender and not new.observing > old.observing:  # The same data have been searched again.
+            if old.is_restored and not new.observing > old.observing:  # The same data have been searched again.
                 return False
         candidate["replaces"] = near[-1].id if near else None
         self._entries.append(new)
         return True
 
-    def contenders(self, start_ns: int, stop_ns: int) -> list[Contender]:
-        return [one.contender for one in self._entries if one.contender and start_ns <= one.time_ns < stop_ns]
-
     def forget_before(self, time_ns: int) -> None:
         self._entries = [one for one in self._entries if one.time_ns >= time_ns]
 
 
-def _entry(candidate: Candidate, contender: Contender | None) -> _Entry:
+def _entry(candidate: Candidate, is_restored: bool) -> _Entry:
     time_ns = merger_ns(candidate) - round(candidate["lead"] * NS_PER_SECOND)
-    return _Entry(time_ns, candidate["id"], float(candidate["statistic"]), frozenset(candidate["observing"]), contender)
+    observing = frozenset(candidate["observing"])
+    return _Entry(time_ns, candidate["id"], float(candidate["statistic"]), observing, is_restored)

@@ -1,119 +1,110 @@
-"""Turn the best triggers of a cluster into a candidate message."""
+"""The candidate message of a verdict."""
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 
 import numpy as np
 
 from rpstream.bank.waveforms import final_frequencies
-from rpstream.coincidence.follow_up import FollowUp, FollowUpSeries
-from rpstream.coincidence.significance import Significance
+from rpstream.coincidence.verdict import DetectorData, Verdict
+from rpstream.coincidence.zero_lag import Coincidence
 from rpstream.factors.model import Factors
-from rpstream.messages import Candidate, Sighting, SnrSeries, SourceProbabilities, identifier, timed
+from rpstream.factors.snr_series import Series, snr_series
+from rpstream.messages import Amplitudes, Candidate, Sighting, SnrSeries, identifier, timed
 from rpstream.noise.conditioning import RATE
-from rpstream.noise.spans import to_ns
+from rpstream.noise.spans import from_ns, to_ns
+from rpstream.noise.whitened_strain import WhitenedRecord
+from rpstream.noise.whitening import WhiteningFilter
 from rpstream.ranking.triggers import Trigger, flag_names
 from rpstream.sites import light_travel_time
 from rpstream.times import NS_PER_SECOND
 
-
-@dataclass(frozen=True)
-class Contender:
-    """One trigger, or coincident triggers of one binary."""
-
-    statistic: float
-    triggers: dict[str, Trigger]
-
-    @property
-    def time_ns(self) -> int:
-        return self._loudest["time_ns"]
-
-    @property
-    def row(self) -> int:
-        return self._loudest["template_id"]
-
-    def row_in(self, ifo: str) -> int:
-        """The orientation that a detector triggered on, if it did."""
-        return self.triggers.get(ifo, self._loudest)["template_id"]
-
-    @property
-    def _loudest(self) -> Trigger:
-        """It measures the signal best."""
-        return max(self.triggers.values(), key=lambda trigger: trigger["snr"])
-
-    def network(self, name: str) -> float:
-        return math.hypot(*(trigger[name] for trigger in self.triggers.values()))
+_HALF_LENGTH = 100  # samples of an SNR series on each side of its centre
 
 
-def describe(
-    contender: Contender,
-    observed: Mapping[str, FollowUpSeries | None],
-    follow_ups: Mapping[str, FollowUp],
-    supporters: Iterable[str],
-    significance: Significance,
-    p_astro: SourceProbabilities,
-    factors: Factors,
-) -> Candidate:
-    """`supporters` saw it without a trigger. Times are the merger's, predicted if the template ends early."""
-    row, triggers = contender.row, contender.triggers
-    lead_ns = round(factors.leads[row] * NS_PER_SECOND)
-    middle_ns = sum(trigger["time_ns"] for trigger in triggers.values()) // len(triggers)
-    detectors: dict[str, Sighting] = {}
-    for ifo, whole in observed.items():
-        series = whole.around(triggers[ifo]["time_ns"] if ifo in triggers else middle_ns) if whole else None
-        if peak := triggers.get(ifo) or (series and _peak_below_threshold(ifo, series, triggers)):
-            detectors[ifo] = {
-                "snr": peak["snr"],
-                "reweighted_snr": peak.get("reweighted_snr"),
-                "ranking_snr": peak.get("ranking_snr"),
-                "chisq": peak.get("chisq"),
-                "coa_phase": peak["coa_phase"],
-                "sigmasq": peak["sigmasq"],
-                **timed(peak["time_ns"] + lead_ns),
-                "triggered": ifo in triggers,
-                "template_id": contender.row_in(ifo),
-                "snr_series": _published(series, peak["sigmasq"], lead_ns) if series else None,
-                "effective_distance": math.sqrt(peak["sigmasq"]) / peak["snr"] if ifo in triggers else None,
-                "channel": follow_ups[ifo].channel,
-                "asd": follow_ups[ifo].asd(),
-            }
-    ifos = sorted({*triggers, *supporters})
+def describe(verdict: Verdict, detectors: Mapping[str, DetectorData], factors: Factors) -> Candidate:
+    """Times are the merger's, predicted if the template ends early."""
+    coincidence, triggers = verdict.coincidence, verdict.coincidence.triggers
+    row, time_ns = coincidence.loudest["template_id"], coincidence.loudest["time_ns"]
+    lead_ns = factors.lead_ns(row)
+    records = {ifo: detectors[ifo].record_at(time_ns) or WhitenedRecord() for ifo in verdict.observing}
+    sightings = {ifo: _sighting(coincidence, ifo, record, factors, lead_ns) for ifo, record in records.items()}
+    seen = {ifo: sighting for ifo, sighting in sightings.items() if sighting}
     return {
         "type": "candidate",
-        "id": identifier("".join(ifos), contender.time_ns + lead_ns, row),
-        "ifos": ifos,
-        "observing": list(observed),
-        **timed(contender.time_ns + lead_ns),
-        "snr": math.hypot(*(detectors[ifo]["snr"] for ifo in ifos)),
-        "statistic": contender.statistic,
-        "single_detector": len(triggers) == 1,
-        "p_astro": p_astro,
+        "id": identifier("".join(verdict.ifos), time_ns + lead_ns, row),
+        "ifos": verdict.ifos,
+        "observing": verdict.observing,
+        **timed(time_ns + lead_ns),
+        "snr": math.hypot(*(seen[ifo]["snr"] for ifo in verdict.ifos)),
+        "statistic": coincidence.statistic,
+        "single_detector": len(verdict.ifos) == 1,
+        "p_astro": verdict.p_astro,
         **factors.template(row),
         "chirp_mass": float(factors.bank[row].chirp_mass[0]),
-        "effective_distance": min(math.sqrt(one["sigmasq"]) / one["snr"] for one in triggers.values()),
+        "effective_distance": min(map(_effective_distance, triggers.values())),
         "template_duration": float(factors.durations[row]),
         "f_final": min(factors.recipe.f_high, float(final_frequencies(factors.bank[row])[0])),
         "flags": flag_names(np.bitwise_or.reduce([one["flags"] for one in triggers.values()])),
-        "detectors": detectors,
-        "far": significance.far,
-        "far_is_limit": significance.is_limit,
-        "far_is_extrapolated": significance.is_extrapolated,
+        "detectors": seen,
+        "far": verdict.rate.far,
+        "far_is_limit": verdict.rate.is_limit,
+        "far_is_extrapolated": verdict.rate.is_extrapolated,
         "replaces": None,
         "bank": factors.fingerprint,
     }
 
 
-def _published(series: FollowUpSeries, sigmasq: float, lead_ns: int) -> SnrSeries:
-    # A trigger's sigmasq holds the gain with which its chain keeps the SNR at unit variance.
-    gain = math.sqrt(sigmasq / series.sigmasq)
-    return {"start_ns": to_ns(series.start) + lead_ns, "rate": RATE, "values": series.values * np.float32(gain)}
+def _sighting(
+    coincidence: Coincidence, ifo: str, record: WhitenedRecord, factors: Factors, lead_ns: int
+) -> Sighting | None:
+    """None for a detector with neither a trigger nor strain."""
+    triggers, trigger = coincidence.triggers, coincidence.triggers.get(ifo)
+    centre = from_ns(
+        trigger["time_ns"] if trigger else sum(one["time_ns"] for one in triggers.values()) // len(triggers)
+    )
+    series = snr_series(factors, coincidence.row_in(ifo), record, centre - _HALF_LENGTH, centre + _HALF_LENGTH + 1)
+    if not (peak := trigger or (series and _peak_below_threshold(ifo, series, triggers))):
+        return None
+    return {
+        "snr": peak["snr"],
+        "reweighted_snr": peak.get("reweighted_snr"),
+        "ranking_snr": peak.get("ranking_snr"),
+        "chisq": peak.get("chisq"),
+        "coa_phase": peak["coa_phase"],
+        "sigmasq": peak["sigmasq"],
+        **timed(peak["time_ns"] + lead_ns),
+        "triggered": trigger is not None,
+        "template_id": coincidence.row_in(ifo),
+        "snr_series": _published(series.with_sigmasq(peak["sigmasq"]), lead_ns) if series else None,
+        "effective_distance": _effective_distance(trigger) if trigger else None,
+        "channel": record.channel,
+        "asd": _asd(record.whitening) if record.whitening else None,
+    }
 
 
-def _peak_below_threshold(ifo: str, series: FollowUpSeries, triggers: Mapping[str, Trigger]) -> Trigger:
+def _effective_distance(trigger: Trigger) -> float:
+    return math.sqrt(trigger["sigmasq"]) / trigger["snr"]
+
+
+def _published(series: Series, lead_ns: int) -> SnrSeries:
+    return {"start_ns": to_ns(series.start) + lead_ns, "rate": RATE, "values": series.values}
+
+
+def _asd(whitening: WhiteningFilter) -> Amplitudes:
+    """Of the band searched. Each value gives its hertz the weight that the filter does, lines included."""
+    psd = whitening.whitened_psd
+    hertz = np.arange(int(psd.frequencies[0]) + 1, int(psd.frequencies[-1]))
+    weights = np.mean(1 / psd.at(hertz[:, None] + np.arange(-4, 4) / 8), axis=1)
+    return {"first": int(hertz[0]), "values": (weights**-0.5).astype(np.float32)}
+
+
+def _peak_below_threshold(ifo: str, series: Series, triggers: Mapping[str, Trigger]) -> Trigger:
     """The highest sample that light from the triggered detectors could have reached."""
     times = series.times_ns
-    allowed = [np.abs(times - one["time_ns"]) <= 1e9 * light_travel_time(ifo, name) for name, one in triggers.items()]
+    allowed = [
+        np.abs(times - one["time_ns"]) <= NS_PER_SECOND * light_travel_time(ifo, name) for name, one in triggers.items()
+    ]
     best = np.argmax(np.abs(series.values) * np.all(allowed, axis=0))
     value = complex(series.values[best])
     return {

@@ -1,91 +1,133 @@
-"""What one more detector's SNR, however low, says of a signal that the others have triggered on.
+"""What one more detector's SNR series, however low, says of a signal that others have triggered on.
 
 The triggers narrow down the source, which predicts a time t and a complex SNR a in that detector. Its own series z then
-gives the Bayes factor  B = mean over sources of exp(Re(z(t) a*) - |a|² / 2),  which averages 1 in Gaussian noise.
+gives the Bayes factor
+
+    B = mean over sources of exp(Re(z(t) a*) - |a|² / 2),
+
+which averages 1 in Gaussian noise (compare Zackay et al. 2021, Phys. Rev. D 104, 063034, on detectors of unlike
+sensitivity). The same is computed for the series at earlier times, which are the follow-up's time slides.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import logsumexp
 
 from rpstream.coincidence.consistency import Band, isotropic_sources
-from rpstream.coincidence.follow_up import FollowUpSeries
+from rpstream.coincidence.statistic import Statistic
+from rpstream.factors.snr_series import Series, snr_series
+from rpstream.model import Coincidence
 from rpstream.noise.conditioning import RATE
-from rpstream.noise.spans import to_ns
+from rpstream.noise.spans import from_ns, to_ns
+from rpstream.noise.whitened_strain import WhitenedRecord
 from rpstream.ranking.triggers import Trigger
+from rpstream.times import NS_PER_SECOND
 
-_SOURCES, _DRAWS = 60_000, 400
-_LOUDEST = 12.0  # A louder signal is treated as this loud, or none of the sources would fit it.
-_UNMODELLED = 0.05  # The share of signals of which the detector may see nothing, whatever was predicted.
-_STEP, _CLEAR = RATE // 32, RATE  # Samples between the off-source trials, and from the signal to the first.
-_FEWEST_TRIALS = 32
+OFF_SOURCE = 32
+"""Seconds before a trigger that show what the other detector's noise does."""
+
+STEP_NS = NS_PER_SECOND // 8
+SLIDES = range(-8 * (OFF_SOURCE - 2), -7)
+"""In steps. The nearest is a second before the trigger, and so clear of its signal."""
+
+_REACH = RATE // 8  # Samples around a trigger, within which another detector sees its signal.
+_SOURCES, _DRAWS = 60_000, 768
+_LATEST = 0.02  # Seconds, the largest error of a trigger's time.
+_VARIANCE_STEP = 16  # samples between those that the series' variance is measured from
 
 
 @dataclass(frozen=True)
 class Evidence:
-    log_factor: float
-    in_noise: NDArray[np.float64]  # the same at earlier times, newest first
-
-    @property
-    def p_value(self) -> float:
-        return (1 + int(np.sum(self.in_noise >= self.log_factor))) / (1 + len(self.in_noise))
-
-    def __add__(self, other: "Evidence") -> "Evidence":
-        count = min(len(self.in_noise), len(other.in_noise))
-        return Evidence(self.log_factor + other.log_factor, self.in_noise[:count] + other.in_noise[:count])
+    log_bayes: float
+    sigmasq: float
+    in_slides: NDArray[np.float32]  # (SLIDES,) ln B, or NaN where the detector has no data
 
 
 def evidence(
-    triggers: Mapping[str, Trigger], band: Band, ifo: str, series: FollowUpSeries, highest: float
+    statistic: Statistic, triggers: Mapping[str, Trigger], ifo: str, record: WhitenedRecord, highest: float
 ) -> Evidence | None:
-    """SNRs count up to `highest`, as they have passed no signal test. None if the detector has too few data."""
-    if not series.has_data.any():
+    """`triggers` share one template. SNRs count up to `highest`. None if the detector has no strain for that time."""
+    first = next(iter(triggers.values()))
+    centre, row, model = from_ns(first["time_ns"]), first["template_id"], statistic.model.coincidence
+    offsets = np.append(0, SLIDES) * (STEP_NS * RATE // NS_PER_SECOND)
+    series = snr_series(statistic.factors, row, record, centre + int(offsets.min()) - _REACH, centre + _REACH)
+    if not series or not series.has_data[centre - series.start]:
         return None
-    variance = max(1, float(np.median(np.abs(series.values[series.has_data][::16]) ** 2) / np.log(4)))
-    origin_ns = next(iter(triggers.values()))["time_ns"]
-    seconds, predicted = _predictions(triggers, band, ifo, origin_ns)
-    predicted *= np.sqrt(series.sigmasq / variance)
-    position = (seconds + (origin_ns - to_ns(series.start)) / 1e9) * RATE
+    band, variance = statistic.band(row), _variance(series)
+    seconds, predicted = _predictions(triggers, band, ifo, model)
+    position = (seconds + (first["time_ns"] - to_ns(series.start)) / NS_PER_SECOND) * RATE
     samples = np.rint(position).astype(np.intp)
-    predicted *= np.exp(2j * np.pi * band.centre * (samples - position) / RATE)
-    middle = int(np.median(samples))
-    shifts = np.append(0, np.arange(_CLEAR, samples.min(), _STEP))
-    shifts = shifts[series.has_data[middle - shifts]]
-    if len(shifts) <= _FEWEST_TRIALS or shifts[0]:
-        return None
-    values = series.values / np.float32(np.sqrt(variance))
-    values *= np.minimum(1, highest / np.maximum(np.abs(values), 1))
-    logs = (values[samples - shifts[:, None]] * predicted.conj().astype(np.complex64)).real - np.abs(predicted) ** 2 / 2
-    factors = np.logaddexp(np.log(_UNMODELLED), logsumexp(logs, axis=1) + np.log((1 - _UNMODELLED) / logs.shape[1]))
-    return Evidence(float(factors[0]), factors[1:])
+    # Away from its peak, an SNR series turns at the template's mean frequency.
+    predicted = predicted * np.exp(2j * np.pi * band.centre * (samples - position) / RATE)
+    predicted = (predicted * np.sqrt(series.sigmasq / variance)).astype(np.complex64)
+
+    # Few distinct samples are predicted, so the sum over the draws is a product with a sparse choice among them.
+    distinct, choices = np.unique(samples, return_inverse=True)
+    values = series.values[distinct + offsets[:, None]] / np.float32(np.sqrt(variance))
+    values *= np.minimum(1, np.float32(highest) / np.maximum(np.abs(values), 1))
+    terms = np.zeros((len(distinct), 2, _DRAWS), np.float32)
+    terms[choices, 0, np.arange(_DRAWS)], terms[choices, 1, np.arange(_DRAWS)] = predicted.real, predicted.imag
+    logs = values.view(np.float32) @ terms.reshape(-1, _DRAWS) - np.abs(predicted) ** 2 / 2
+    top = logs.max(axis=1)
+    log_mean = top + np.log(np.exp(logs - top[:, None], out=logs).mean(axis=1))
+
+    log_bayes = np.logaddexp(np.log(model.unmodelled_series), np.log1p(-model.unmodelled_series) + log_mean)
+    log_bayes[~series.has_data[centre - series.start + offsets]] = np.nan
+    return Evidence(float(log_bayes[0]), series.sigmasq, log_bayes[1:].astype(np.float32))
 
 
-def _predictions(triggers: Mapping[str, Trigger], band: Band, ifo: str, origin_ns: int) -> tuple[NDArray, NDArray]:
-    """Draws of the arrival in `ifo`, in seconds from the origin, and of its complex SNR for a sigma of 1."""
-    snrs, phases, sigmasq, times_ns = (
+def _variance(series: Series) -> float:
+    """Of each quadrature, from the median of |z|², and at least 1."""
+    powers = np.abs(series.values[::_VARIANCE_STEP][series.has_data[::_VARIANCE_STEP]]) ** 2
+    return max(1.0, float(np.median(powers) / np.log(4))) if len(powers) else 1.0
+
+
+def _predictions(triggers: Mapping[str, Trigger], band: Band, ifo: str, model: Coincidence) -> tuple[NDArray, NDArray]:
+    """(_DRAWS,) arrivals in `ifo`, in seconds from the first trigger, and complex SNRs there for a sigma of 1."""
+    snrs, phases, sigmasq, times_ns = (  # (detector, 1)
         np.array([[one[name]] for one in triggers.values()]) for name in ("snr", "coa_phase", "sigmasq", "time_ns")
     )
-    snrs = snrs * min(1, _LOUDEST / np.linalg.norm(snrs))
-    delays, responses = (np.array([isotropic_sources(name)[part][:_SOURCES] for name in triggers]) for part in (0, 1))
-    responses = responses * np.sqrt(sigmasq)
-    sharpness = (2 * np.pi * band.width * snrs) ** 2
-    implied = (times_ns - origin_ns) / 1e9 - delays
-    centre = np.sum(sharpness * implied, axis=0) / sharpness.sum()
-    # Away from its peak, an SNR series turns at the template's mean frequency.
-    observed = snrs * np.exp(1j * (phases + 2 * np.pi * band.centre * (centre - implied)))
-    power = np.sum(np.abs(responses) ** 2, axis=0)
-    amplitude = np.sum(observed * responses.conj(), axis=0) / power
-    misfit = np.sum(np.abs(observed - amplitude * responses) ** 2 + sharpness * (centre - implied) ** 2, axis=0)
-    weights = np.exp((misfit.min() - misfit) / 2) * power**1.5  # Sources are uniform in volume.
-    rng = np.random.default_rng(0)
-    drawn = rng.choice(_SOURCES, _DRAWS, p=weights / weights.sum())
-    late, real, imaginary = rng.standard_normal((3, _DRAWS))
-    late /= np.sqrt(sharpness.sum())
-    amplitude = (amplitude[drawn] + (real + 1j * imaginary) / np.sqrt(power[drawn])) * np.exp(
-        2j * np.pi * band.centre * late
-    )
+    snrs = snrs * min(1, model.loudest_predicted / np.linalg.norm(snrs))
+    timing_weights = (2 * np.pi * band.width * snrs) ** 2  # the inverse variance of each arrival time
+
+    def fit(sources: NDArray | slice) -> tuple[NDArray, ...]:
+        """Each source's best time at the Earth's centre and amplitude, the latter's inverse variance, and the χ²."""
+        delays, responses = (np.array([isotropic_sources(name)[part][sources] for name in triggers]) for part in (0, 1))
+        responses = responses * np.sqrt(sigmasq)
+        central_times = (times_ns - times_ns[0]) / NS_PER_SECOND - delays
+        time = np.sum(timing_weights * central_times, axis=0) / timing_weights.sum()
+        observed = snrs * np.exp(1j * (phases + 2 * np.pi * band.centre * (time - central_times)))
+        power = np.sum(np.abs(responses) ** 2, axis=0)
+        amplitude = np.sum(observed * responses.conj(), axis=0) / power
+        residuals = np.abs(observed - amplitude * responses) ** 2 + timing_weights * (time - central_times) ** 2
+        return time, amplitude, power, residuals.sum(axis=0)
+
+    if len(triggers) == 1:  # Any source fits one trigger.
+        drawn = _drawn_by_volume(*triggers)
+    else:
+        _, _, power, chisq = fit(slice(_SOURCES))
+        drawn = _resampled(np.exp((chisq.min() - chisq) / 2) * power**1.5)  # Sources are uniform in volume.
+    time, amplitude, power, _ = fit(drawn)
+
+    time_error, real, imaginary = _errors()
+    time_error = np.clip(time_error / np.sqrt(timing_weights.sum()), -_LATEST, _LATEST)
+    amplitude = (amplitude + (real + 1j * imaginary) / np.sqrt(power)) * np.exp(2j * np.pi * band.centre * time_error)
     delay, response = (part[drawn] for part in isotropic_sources(ifo))
-    return centre[drawn] + np.clip(late, -0.02, 0.02) + delay, amplitude * response
+    return time + time_error + delay, amplitude * response
+
+
+@lru_cache
+def _drawn_by_volume(ifo: str) -> NDArray[np.intp]:
+    return _resampled(np.abs(isotropic_sources(ifo)[1][:_SOURCES]) ** 3)
+
+
+def _resampled(weights: NDArray[np.float64]) -> NDArray[np.intp]:
+    return np.searchsorted(np.cumsum(weights), (np.arange(_DRAWS) + 0.5) / _DRAWS * weights.sum())
+
+
+@lru_cache
+def _errors() -> NDArray[np.float64]:
+    return np.random.default_rng(0).standard_normal((3, _DRAWS))

@@ -1,93 +1,214 @@
-"""How often noise gives each template of one detector a trigger of each strength.
+"""How often noise gives each template of one detector a trigger of each clean SNR ρ.
 
-With x = strength² / 2, the density is a template's rate times  slope · exp(-slope · (x - x₀)) + tail(strength).
-Gaussian noise has a slope of 1 and no tail. The tail falls exponentially in the strength itself. All four numbers are
-measured as the search runs, smoothed over chirp mass, and begin at the values of good data.
+    n(ρ) = rate × slope × ρ × exp(-slope × (ρ² - LEVEL²) / 2) + tail(ρ)        Hz for each unit of ρ
+
+Gaussian noise has Rice's rate, a slope of 1 and no tail. The core's rate and slope are fitted to the search's own
+triggers, for each region of chirp mass, as PyCBC does (Nitz et al. 2017, Astrophys. J. 849, 118). The tail is that of
+glitches. It is the model's at first, and becomes the search's own as that outgrows the model's `tail_seconds`.
 """
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from rpstream.coincidence.snr_variance import LEVEL
-from rpstream.ranking.triggers import Columns
+from rpstream.ranking.ranked_bank import RankedBank
+from rpstream.ranking.triggers import Columns, selected
+from rpstream.times import NS_PER_SECOND
 
-_MEMORY = 3600.0  # seconds
-_REGION_WIDTH, _SMOOTHING = 0.15, 1.5  # in ln(chirp mass), and in regions
-_TAIL_FROM = 7.0
-_FLOOD = 3  # A region's triggers count for at most this many times the usual number, as one glitch makes thousands.
+LEVEL = 4.5
 
-# The number of triggers that each starting value is worth.
-_TEMPLATE_TRUST, _REGION_TRUST, _SLOPE_TRUST, _TAIL_TRUST, _TAIL_SCALE_TRUST = 20.0, 100.0, 300.0, 2e4, 3.0
-_TAIL_SHARE, _TAIL_SCALE = 2e-5, 0.4
+BATCH_NS = 8 * NS_PER_SECOND
+"""Noise is counted this much at a time, between multiples of it in GPS time."""
+
+TAIL_SNRS = np.geomspace(2, 200, 232)
+"""Where the tail is tabulated."""
+
+LEAST_GLITCH_SNR = 6.0
+
+NO_GLITCHES: Columns = {
+    "time_ns": np.empty(0, np.int64),
+    "template_id": np.empty(0, np.int32),
+    "clean_snr": np.empty(0, np.float32),
+    "weight": np.empty(0, np.float32),  # the probability that it is not a signal
+}
+
+_ABOVE_THRESHOLD = 0.25  # The core is counted from so far above it, as the signal tests move triggers a little.
+_FEW_TRIGGERS = 20  # in a region and a batch, which are never a flood
+_FOLD_NS = 64 * NS_PER_SECOND
+
+
+@dataclass(frozen=True)
+class NoiseCounts:
+    """One detector's sums, from which its model is fitted. Those of two times add up."""
+
+    templates: NDArray[np.float32]  # (template,) triggers in the core
+    regions: NDArray[np.float64]  # (3, region) their number, that in Gaussian noise, and their excess of ρ² / 2
+    volume: NDArray[np.float64]  # (2,) the triggers' prior × reach³, and their prior
+    lowest: NDArray[np.float32]  # (group,) the lowest SNR seen, which stands for the threshold
+
+    @classmethod
+    def none(cls, regions: "Regions") -> Self:
+        factors = regions.bank.factors
+        lowest = np.full(len(factors.groups), np.inf, np.float32)
+        return cls(np.zeros(len(factors.bank), np.float32), np.zeros((3, regions.count)), np.zeros(2), lowest)
+
+    def added(self, regions: "Regions", triggers: Columns, seconds: float, memory: float = math.inf) -> Self:
+        """With the triggers of more `seconds`, which need `clean_snr` and `reach`. The old sums fade over `memory`."""
+        bank, model = regions.bank, regions.bank.model.noise
+        groups, lowest = bank.factors.group_numbers[triggers["template_id"]], self.lowest.copy()
+        np.minimum.at(lowest, groups, triggers["snr"])
+        least = np.maximum(lowest, LEVEL) + _ABOVE_THRESHOLD
+        usual = regions.gaussian_rates(least)
+        prior = bank.prior[triggers["template_id"]]
+        volume = [prior @ triggers["reach"].astype(float) ** 3, prior.sum()]
+
+        snr = triggers["clean_snr"]
+        in_core = (snr >= least[groups]) & (snr < np.maximum(least[groups] + 1, model.tail_from))
+        core, least = selected(triggers, in_core), least[groups[in_core]]
+        own = regions.numbers[core["template_id"]]
+        # One glitch or signal makes thousands of triggers.
+        _, cells, sizes = np.unique(core["time_ns"] // BATCH_NS * regions.count + own, False, True, True)
+        allowed = model.flood_factor * usual[own] * BATCH_NS / NS_PER_SECOND + _FEW_TRIGGERS
+        weights = np.minimum(1, allowed / sizes[cells])
+        excess = weights * (core["clean_snr"] ** 2 - least**2) / 2
+        sums = [np.bincount(own, weights, regions.count), usual * seconds, np.bincount(own, excess, regions.count)]
+
+        kept = math.exp(-seconds / memory)
+        templates = self.templates * np.float32(kept)
+        np.add.at(templates, core["template_id"], weights.astype(np.float32))
+        return type(self)(templates, kept * self.regions + np.array(sums, float), kept * self.volume + volume, lowest)
+
+    def restored(self, state: Mapping[str, Any]) -> Self:
+        """From `vars` of counts. The regions are passed over if another model has cut the bank differently."""
+        arrays = {name: np.array(state[name], like.dtype) for name, like in vars(self).items()}
+        if arrays["regions"].shape != self.regions.shape:
+            arrays["regions"] = self.regions
+        if arrays["lowest"].shape != self.lowest.shape:  # The bank has been factorized again.
+            arrays["lowest"] = self.lowest
+        for name, array in arrays.items():
+            if array.shape != vars(self)[name].shape or not np.all(array >= 0):
+                raise ValueError(f"the noise's {name} are negative or of the wrong size")
+        return replace(self, **arrays)
+
+
+class Regions:
+    """The bank, cut by chirp mass."""
+
+    def __init__(self, bank: RankedBank) -> None:
+        self.bank, width, log_masses = bank, bank.model.noise.region_width, np.log(bank.factors.bank.chirp_mass)
+        self.numbers = ((log_masses - log_masses.min()) / width).astype(np.int32)
+        self.count = int(self.numbers.max()) + 1
+        self.log_masses = log_masses.min() + width * (np.arange(self.count) + 0.5)
+        self.rates = bank.gaussian_rates(LEVEL).astype(np.float32)
+        cells = bank.factors.group_numbers.astype(np.int64) * self.count + self.numbers
+        self._rates_by_group = np.bincount(cells, self.rates, len(bank.factors.groups) * self.count)
+
+    def gaussian_rates(self, least: NDArray) -> NDArray[np.float64]:
+        """Each region's triggers a second above each group's `least` SNR."""
+        least = np.minimum(least, 100 * LEVEL).astype(float)
+        return (least / LEVEL * np.exp((LEVEL**2 - least**2) / 2)) @ self._rates_by_group.reshape(-1, self.count)
+
+    @cached_property
+    def tail_kernel(self) -> NDArray[np.float64]:
+        """(region, region): what a glitch in the second adds to the density in ln(chirp mass) at the first."""
+        spread = self.bank.model.noise.tail_smoothing
+        offsets = np.subtract.outer(self.log_masses, self.log_masses) / spread
+        return np.exp(-(offsets**2) / 2) / (math.sqrt(2 * math.pi) * spread)
+
+    @cached_property
+    def templates_per_log_mass(self) -> NDArray[np.float64]:
+        return np.maximum(self.tail_kernel @ np.bincount(self.numbers, minlength=self.count), 1)
 
 
 class NoiseModel:
-    def __init__(self, chirp_masses: NDArray[np.float64], gaussian_rates: NDArray[np.float64]) -> None:
-        """`gaussian_rates` are each template's triggers a second above LEVEL."""
-        self._regions = (np.log(chirp_masses / chirp_masses.min()) / _REGION_WIDTH).astype(np.int16)
-        self._shape = (gaussian_rates / gaussian_rates.mean()).astype(np.float32)
-        self._usual = np.bincount(self._regions, gaussian_rates)
-        self._counts = np.zeros(len(chirp_masses), np.float32)
-        # For each region: triggers, those in the core with their summed excess, and the same for the tail.
-        self._sums = np.zeros((5, len(self._usual)))
-        self._threshold = math.inf  # the lowest SNR seen
-        self._fit()
+    """`glitches` are the best triggers of their moments, in `seconds` of data.
 
-    def rarity(self, rows: NDArray, strength: NDArray) -> NDArray[np.float32]:
-        """-ln of the density in noise. For an average template in Gaussian noise it is strength² / 2."""
-        factor, expected, slope, share, scale = self._fitted[:, self._regions[rows]]
-        shape, excess = self._shape[rows], (strength**2 - LEVEL**2) / 2
-        rate = shape * factor * (self._counts[rows] + _TEMPLATE_TRUST) / (shape * expected + _TEMPLATE_TRUST)
-        beyond = np.maximum(strength, _TAIL_FROM)
-        tail = np.log(share / (scale * beyond)) - (beyond - _TAIL_FROM) / scale
-        core = np.log(slope) - np.minimum(slope * excess, excess)
-        return (LEVEL**2 / 2 - np.log(rate) - np.logaddexp(core, tail)).astype(np.float32)
+    With several `folds`, time is dealt into so many, and each is modelled by the glitches of the others. No trigger
+    then counts against itself.
+    """
 
-    def learn(self, triggers: Columns, seconds: float) -> None:
-        self._threshold = min(self._threshold, float(triggers["snr"].min(initial=math.inf)))
-        least, decay = max(self._threshold, LEVEL), math.exp(-seconds / _MEMORY)
-        counted = triggers["strength"] >= least
-        rows, strength = triggers["template_id"][counted], triggers["strength"][counted]
-        regions, in_tail = self._regions[rows], strength >= _TAIL_FROM
-        parts = [
-            np.ones(len(rows)),
-            ~in_tail,
-            ~in_tail * (strength**2 - least**2) / 2,
-            in_tail,
-            in_tail * (strength - _TAIL_FROM),
-        ]
-        sums = np.array([np.bincount(regions, part, len(self._usual)) for part in parts], float)
-        weights = np.minimum(1, (_FLOOD * self._usual * seconds + 20) / np.maximum(sums[0], 1))
-        sums[:3] *= weights
-        sums[3:] /= np.maximum(sums[3], 1)
-        self._sums = decay * self._sums + sums
-        self._counts *= decay
-        np.add.at(self._counts, rows, weights[regions].astype(np.float32))
-        self._fit()
+    def __init__(
+        self, regions: Regions, counts: NoiseCounts, glitches: Columns = NO_GLITCHES, seconds: float = 0, folds: int = 1
+    ) -> None:
+        self.regions, self._counts, self._model = regions, counts, regions.bank.model.noise
+        smoothing = self._model.smoothing
+        smooth = ndimage.gaussian_filter1d(counts.regions, smoothing, mode="constant")
+        seen, expected, excess = smooth * max(math.sqrt(2 * math.pi) * smoothing, 1)
+        self._factors = (seen + self._model.region_trust) / (expected + self._model.region_trust)
+        slopes = (seen + self._model.slope_trust) / (excess + self._model.slope_trust)
+        self._slopes = np.clip(slopes, self._model.least_slope, 1)
+        self._counted_from = np.where(np.isfinite(counts.lowest), np.maximum(counts.lowest, LEVEL), LEVEL)
+        self._counted_from += _ABOVE_THRESHOLD
+        # The seconds that the counts are of, times how much faster than Gaussian noise they came.
+        self._exposures = counts.regions[0] / np.maximum(regions.gaussian_rates(self._counted_from), 1e-30)
 
-    def state(self) -> dict[str, NDArray]:
-        return {"counts": self._counts, "sums": self._sums}
+        own_folds = glitches["time_ns"] // _FOLD_NS % folds
+        others = [selected(glitches, own_folds != fold) for fold in range(folds)] if folds > 1 else [glitches]
+        self._log_tails = np.array([self._log_tail(one, seconds * max(folds - 1, 1) / folds) for one in others])
 
-    def restore(self, state: Mapping[str, NDArray]) -> None:
-        """A state without `sums` has only the templates' counts."""
-        self._counts[:] = state["counts"]
-        self._sums[:] = state.get("sums", 0)
-        self._sums[0] = np.bincount(self._regions, self._counts)
-        if not (np.all(self._counts >= 0) and np.all(self._sums >= 0) and np.isfinite(self._sums).all()):
-            raise ValueError("a count is negative or not finite")
-        self._fit()
+    @property
+    def volume(self) -> float | None:
+        """The mean of reach³, once any trigger has been counted."""
+        weighted, weights = self._counts.volume
+        return float(weighted / weights) if weights else None
 
-    def _fit(self) -> None:
-        total = self._sums[0].sum()
-        sums = np.vstack([total * self._usual / self._usual.sum(), self._sums])
-        smooth = ndimage.gaussian_filter1d(sums, _SMOOTHING, mode="constant") * math.sqrt(2 * math.pi) * _SMOOTHING
-        expected, count, core, core_excess, tail, tail_excess = smooth
-        factor = (count + _REGION_TRUST) / (expected + _REGION_TRUST)
-        slope = np.clip((core + _SLOPE_TRUST) / (core_excess + _SLOPE_TRUST), 0.4, 1)
-        share = (tail + _TAIL_SHARE * _TAIL_TRUST) / (core + _TAIL_TRUST)
-        scale = np.clip((tail_excess + _TAIL_SCALE * _TAIL_SCALE_TRUST) / (tail + _TAIL_SCALE_TRUST), 0.15, 4)
-        self._fitted = np.array([factor, factor * total / len(self._counts), slope, share, scale], np.float32)
+    def log_density(self, rows: NDArray, snr: NDArray, times_ns: NDArray | None = None) -> NDArray[np.float32]:
+        """ln n(ρ), for these templates and clean SNRs."""
+        return np.logaddexp(self.log_core(rows, snr), self.log_tail(rows, snr, times_ns))
+
+    def log_core(self, rows: NDArray, snr: NDArray) -> NDArray[np.float32]:
+        region, least = self.regions.numbers[rows], self._counted_from[self.regions.bank.factors.group_numbers[rows]]
+        gaussian = self.regions.rates[rows] * (least / LEVEL) * np.exp((LEVEL**2 - least**2) / 2)
+        trust = self._model.template_trust
+        own = (self._counts.templates[rows] + trust) / (gaussian * self._exposures[region] + trust)
+        slope, excess = self._slopes[region], (snr**2 - least**2) / 2
+        # Rice's formula has one more power of the SNR than the exponential.
+        scale = gaussian * self._factors[region] * own * slope * snr**2 / least
+        return (np.log(np.maximum(scale, 1e-30)) - np.minimum(slope * excess, excess)).astype(np.float32)
+
+    def log_tail(self, rows: NDArray, snr: NDArray, times_ns: NDArray | None = None) -> NDArray[np.float32]:
+        fold = 0 if times_ns is None or len(self._log_tails) == 1 else times_ns // _FOLD_NS % len(self._log_tails)
+        region, below = self.regions.numbers[rows], _tail_bins(snr)
+        low, high = self._log_tails[fold, region, below], self._log_tails[fold, region, below + 1]
+        return (low + (high - low) * (snr - TAIL_SNRS[below]) / np.diff(TAIL_SNRS)[below]).astype(np.float32)
+
+    def _log_tail(self, glitches: Columns, seconds: float) -> NDArray[np.float64]:
+        """(region, TAIL_SNRS): ln of one template's share of the tail."""
+        model, regions = self._model, self.regions
+        knots = np.log(model.tail_chirp_masses)
+        rates = np.exp(np.interp(regions.log_masses, knots, np.log(model.tail_rates)))[:, None]
+        slopes = np.interp(regions.log_masses, knots, model.tail_slopes)[:, None]
+        log_counts = np.log(rates * slopes * model.tail_seconds) - slopes * np.maximum(TAIL_SNRS - model.tail_from, 0)
+
+        counts = np.zeros((regions.count, len(TAIL_SNRS)))
+        np.add.at(
+            counts, (regions.numbers[glitches["template_id"]], _tail_bins(glitches["clean_snr"])), glitches["weight"]
+        )
+        counts = regions.tail_kernel @ (counts * self._beyond_gaussian(counts, seconds))
+        if counts.any():
+            # A glitch stands for as many of any lower SNR, and for the model's fall above its own.
+            with np.errstate(divide="ignore"):
+                own = np.log(counts * np.minimum(slopes, 1))
+            louder = np.logaddexp.accumulate(own[:, ::-1], axis=1)[:, ::-1]
+            quieter = np.logaddexp.accumulate(own + slopes * TAIL_SNRS, axis=1) - slopes * TAIL_SNRS
+            log_counts = np.logaddexp(log_counts, np.maximum(louder, quieter))
+        return log_counts - np.log((model.tail_seconds + seconds) * regions.templates_per_log_mass[:, None])
+
+    def _beyond_gaussian(self, counts: NDArray[np.float64], seconds: float) -> NDArray[np.float64]:
+        """(region, TAIL_SNRS): the share of the glitches that the core does not account for."""
+        rates = np.bincount(self.regions.numbers, self.regions.rates, self.regions.count) * self._factors
+        expected = np.outer(rates * seconds, TAIL_SNRS / LEVEL * np.exp((LEVEL**2 - TAIL_SNRS**2) / 2))
+        seen = np.cumsum(counts[:, ::-1], axis=1)[:, ::-1]
+        kernel = self.regions.tail_kernel / self.regions.tail_kernel.max()
+        return np.maximum(1 - (kernel @ expected) / np.maximum(kernel @ seen, 1e-300), 0)
+
+
+def _tail_bins(snr: NDArray) -> NDArray[np.intp]:
+    steps = np.log(np.maximum(snr, TAIL_SNRS[0]) / TAIL_SNRS[0]) / np.log(TAIL_SNRS[1] / TAIL_SNRS[0])
+    return np.minimum(steps.astype(np.intp), len(TAIL_SNRS) - 2)

@@ -1,83 +1,161 @@
-"""How often noise gives something as good as a contender, with all that the other detectors saw."""
+"""False-alarm rates: how often noise gives a pair or a seed of a higher statistic, with some detectors observing.
 
-from collections.abc import Callable, Mapping
+Pairs are counted in the slides. A seed's statistic is its lone one plus what its partners add, and the two are counted
+apart and convolved. Where the counts run out the noise model goes on, and such a rate is marked as extrapolated.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from itertools import combinations
-from operator import add
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.coincidence.background import LEVELS, Tally
-from rpstream.coincidence.coherence import Evidence
-from rpstream.coincidence.singles import SingleRates
+from rpstream.coincidence.background import (
+    BINS,
+    LEVELS,
+    LOWEST,
+    STEP,
+    Histogram,
+    Histograms,
+    bins_of,
+    pair_names,
+    partners_name,
+)
+from rpstream.coincidence.noise_model import NoiseModel
+from rpstream.coincidence.seeds import SeedRule
+from rpstream.coincidence.statistic import LOG_SIGNALS, Statistic
 
-_ANCHOR_COUNT = 20
-_LEAST_STATISTIC = 26.0  # About that of two triggers at the threshold, which is where empty slides would begin.
+_SNRS = np.concatenate([np.arange(3, 10, 0.025), np.geomspace(10, 200, 200)])
+_TEMPLATES = 256  # stand for the bank
+_SEEDS_OF_TRUST = 10  # The model's own count of seeds is worth so many.
+_MOST_TRIGGERS_A_SEED = 10
 
 
 @dataclass(frozen=True)
-class Significance:
+class FalseAlarmRate:
     far: float  # Hz
     is_limit: bool  # No background ranks as high.
-    is_extrapolated: bool = False
+    is_extrapolated: bool  # Most of it is the model's.
 
 
-def of_pair(
-    statistic: float, own: str, tallies: Mapping[str, Tally], others: Mapping[str, Evidence], ceiling: float
-) -> Significance:
-    """`tallies` are the slides of all pairs that are observing. The contender counts as one more of its `own`."""
+@dataclass(frozen=True)
+class FalseAlarmCurve:
+    """Hz at each of LEVELS."""
 
-    def far(luck: NDArray) -> NDArray:
-        counts = {name: tally.count(statistic - luck) for name, tally in tallies.items()}
-        return np.sum(
-            [(counts[name] + (name == own)) / max(tally.seconds, 1) for name, tally in tallies.items()], axis=0
+    measured: NDArray[np.float64]
+    unresolved: NDArray[np.float64]  # one more coincidence in the slides, for the candidate itself
+    modelled: NDArray[np.float64]
+
+    @property
+    def far(self) -> NDArray[np.float64]:
+        return np.minimum.accumulate(self.measured + self.unresolved + self.modelled)
+
+    def at(self, statistic: float) -> FalseAlarmRate:
+        place = int(bins_of(statistic))
+        is_extrapolated = self.modelled[place] > self.measured[place] + self.unresolved[place]
+        return FalseAlarmRate(float(self.far[place]), not self.measured[place] > 0, bool(is_extrapolated))
+
+    def least_statistic(self, far: float) -> float:
+        """Anything lower is more common than this rate."""
+        return float(LOWEST + STEP * np.sum(self.far > far))
+
+
+class Significance:
+    """Without `extrapolate_pairs`, no rate of several detectors goes below one over the length of their slides."""
+
+    def __init__(
+        self,
+        statistic: Statistic,
+        rule: SeedRule,
+        noise: Mapping[str, NoiseModel],
+        histograms: Histograms,
+        extrapolate_pairs: bool,
+    ) -> None:
+        self._statistic, self._rule, self._noise, self._histograms = statistic, rule, noise, histograms
+        self._extrapolate_pairs = extrapolate_pairs
+        self._curves: dict[tuple[tuple[str, float], ...], FalseAlarmCurve] = {}
+
+    @property
+    def slide_seconds(self) -> float:
+        """Of the pair of detectors that has most."""
+        return max((float(one.exposure[-1]) for one in self._slides), default=0.0)
+
+    @property
+    def loudest_noise(self) -> float:
+        """The highest statistic in the slides of pairs."""
+        return max((float(LEVELS[one.counts > 0].max(initial=LOWEST)) for one in self._slides), default=LOWEST)
+
+    @property
+    def _slides(self) -> list[Histogram]:
+        return [self._histograms[name] for name in pair_names(self._noise) if name in self._histograms]
+
+    def curve(self, observing: Sequence[str], reach: float = 1.0) -> FalseAlarmCurve:
+        """`reach` stands for that of a detector whose noise has not been counted yet."""
+        volumes = tuple((ifo, self._noise[ifo].volume or reach**3) for ifo in sorted(observing))
+        if volumes not in self._curves:
+            self._curves[volumes] = self._curve(dict(volumes))
+        return self._curves[volumes]
+
+    def _curve(self, volumes: Mapping[str, float]) -> FalseAlarmCurve:
+        model = self._statistic.model.significance
+        measured, unresolved, modelled = np.zeros((3, BINS))
+        for ifo, volume in volumes.items():
+            gains = self._histograms.get(partners_name(ifo, volumes.keys() - {ifo}))
+            seen, unseen = (_with_gains(rates, gains) for rates in self._seed_rates(ifo, volume))
+            measured, modelled = measured + seen, modelled + unseen
+
+        pairs = {pair: self._histograms.get("".join(pair), Histogram()) for pair in combinations(volumes, 2)}
+        longest = max(pairs, key=lambda pair: pairs[pair].exposure[-1], default=None)
+        for pair, slides in pairs.items():
+            measured += slides.rates
+            one_more = np.divide(1, slides.exposure, out=np.full(BINS, np.inf), where=slides.exposure > 0)
+            # The statistic is the log of a ratio of densities, so noise is that much rarer than signals are.
+            expected = model.pair_rate * sum(volumes[ifo] for ifo in pair) * np.exp(-LEVELS)
+            is_modelled = expected < one_more if self._extrapolate_pairs or pair != longest else np.isinf(one_more)
+            unresolved += np.where(is_modelled, 0, one_more)
+            modelled += np.where(is_modelled, expected, 0)
+        return FalseAlarmCurve(measured, unresolved, np.maximum(modelled, model.lowest_far))
+
+    def _seed_rates(self, ifo: str, volume: float) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Hz of seeds above each lone statistic: those that were seen, and what the model adds to that.
+
+        With n seeds in T seconds and the model's rate m, the rate is the higher of n / T and (n + 1) / (T + 1 / m).
+        """
+        seeds = self._histograms.get(ifo, Histogram())
+        seconds, (core, tail) = (
+            seeds.exposure[-1],
+            _modelled_seeds(self._statistic, self._rule, self._noise[ifo], volume),
         )
-
-    return Significance(
-        _with_others(far, others, ceiling), not any(tally.count(statistic) for tally in tallies.values())
-    )
-
-
-def of_single(
-    rank: float, rates: SingleRates, tallies: Mapping[str, Tally], others: Mapping[str, Evidence], ceiling: float
-) -> Significance:
-    """`tallies` are the lone events of all detectors that are observing."""
-    fars, limits = zip(*(rates.far(rank, tally) for tally in tallies.values()), strict=True)
-    return Significance(_with_others(lambda luck: sum(fars) * np.exp(luck), others, ceiling), all(limits), all(limits))
+        # The core counts each template's peaks apart, though neighbours peak together.
+        per_trigger = (seeds.louder[0] + _SEEDS_OF_TRUST) / (core[0] * seconds + _SEEDS_OF_TRUST)
+        expected = core * np.clip(per_trigger, 1 / _MOST_TRIGGERS_A_SEED, 1) + tail
+        blended = (seeds.louder + 1) * expected / (1 + expected * seconds)
+        return seeds.rates, np.maximum(blended - seeds.rates, 0)
 
 
-def pair_density(statistic: float, far: float, tally: Tally) -> float:
-    """Hz of noise for each unit of the statistic, at a contender with this `far`. `tally` has all pairs' slides.
+def _modelled_seeds(
+    statistic: Statistic, rule: SeedRule, noise: NoiseModel, volume: float
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Hz above each lone statistic, of the noise model's core and of its tail."""
+    # The likely templates are few, so half of those that stand for the bank are drawn by the prior.
+    chances = (statistic.bank.prior + 1 / len(statistic.binaries)) / 2
+    order = statistic.by_chirp_mass
+    rows = order[np.searchsorted(np.cumsum(chances[order]), (np.arange(_TEMPLATES) + 0.5) / _TEMPLATES)]
+    rows, snrs = np.repeat(rows, len(_SNRS)), np.tile(_SNRS, _TEMPLATES)
 
-    Where the slides run out, their tail goes on at its own slope, which is 1 if the statistic is the log of the odds.
-    """
-    if not tally.seconds:
-        return far
-    louder, slope = tally.louder, 1.0
-    top, below = (
-        LEVELS[int(np.sum(louder >= min(count, louder[0]))) - 1] if louder[0] else _LEAST_STATISTIC
-        for count in (_ANCHOR_COUNT, 20 * _ANCHOR_COUNT)
-    )
-    if louder[0] >= 20 * _ANCHOR_COUNT and top > below:
-        slope = float(np.clip(np.log(tally.count(below) / tally.count(top)) / (top - below), 0.6, 1))
-    expected = max((tally.count(top) + 1) * np.exp(-slope * max(statistic - top, 0)), tally.count(statistic))
-    return slope * (far if statistic <= top else min(far, float(expected) / tally.seconds))
-
-
-def pair_names(ifos: list[str]) -> list[str]:
-    return ["".join(pair) for pair in combinations(ifos, 2)]
+    core, tail = noise.log_core(rows, snrs), noise.log_tail(rows, snrs)
+    lone = LOG_SIGNALS + statistic.log_priors[rows] + np.log(volume / snrs**4) - np.logaddexp(core, tail)
+    is_seed = (snrs**2 + 2 * statistic.bank.log_weights[rows] >= rule.least_rank**2) | (snrs >= rule.loud_snr)
+    weights = is_seed * np.tile(np.gradient(_SNRS), _TEMPLATES) / (_TEMPLATES * chances[rows])
+    first, second = (Histogram.of(1, lone, weights * np.exp(part.astype(float))).louder for part in (core, tail))
+    return first, second
 
 
-def _with_others(far: Callable[[NDArray], NDArray], others: Mapping[str, Evidence], ceiling: float) -> float:
-    """Average the rate at which noise does as well, over the luck that noise could have in the other detectors.
-
-    `far` is the rate for a given luck, which is ln B less the contender's own. Only contenders with a rate up to
-    `ceiling` are followed up, so no luck lets in more noise than that.
-    """
-    alone = float(far(np.zeros(1))[0])
-    if not others or alone > ceiling:
-        return alone
-    seen = reduce(add, others.values())
-    return float(np.mean(np.minimum(far(np.append(seen.in_noise - seen.log_factor, 0)), ceiling)))
+def _with_gains(rates: NDArray[np.float64], gains: Histogram | None) -> NDArray[np.float64]:
+    """rate(x) = Σ_gain share(gain) × rates(x - gain). Until gains are measured they are 0, which errs high."""
+    if not gains or not gains.exposure[-1] or not len(filled := np.flatnonzero(gains.counts)):
+        return rates
+    shifts = np.rint((LEVELS[filled] + STEP / 2) / STEP + 1e-6).astype(int)
+    shifted = rates[np.clip(np.arange(BINS) - shifts[:, None], 0, BINS - 1)]
+    return np.maximum(gains.counts[filled] @ shifted / gains.exposure[-1], 0)

@@ -11,6 +11,7 @@ from rpstream.messages import DetectorMessage, LostLane
 from rpstream.noise.conditioning import RATE, Conditioning
 from rpstream.noise.spans import Span
 from rpstream.noise.whitening import WhiteningFilter
+from rpstream.ranking.features import NoiseAround
 from rpstream.ranking.signal_tests import SignalTests
 from rpstream.ranking.triggers import Columns
 from rpstream.stream.element import Buffer, Feedback
@@ -110,7 +111,6 @@ class FactorShard(Buffer):
     tiles: dict[str, NDArray]
     mixing: dict[str, NDArray]
     members: dict[str, NDArray]
-    traits: Columns = field(default_factory=dict)  # of the members
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,12 +132,15 @@ class WhitenedHistory(Buffer):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Surroundings(Buffer):
-    """The noise around the stride that follows. Its times count from the first merger that the stride can show."""
+class TemplateTraits(Buffer):
+    """The bank's `template_traits`, for the filter that is in use from here on."""
 
-    levels: NDArray[np.float32]  # (step, band, window)
-    degrees_of_freedom: NDArray[np.float32]  # (band,)
-    glitches: Columns
+    columns: Columns
+
+
+@dataclass(frozen=True, kw_only=True)
+class Surroundings(Buffer, NoiseAround):
+    """The noise around the stride that follows."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -200,11 +203,10 @@ class Coverage(Buffer):
 class Peaks(Buffer):
     """All that one lane found within the `Coverage` that has the same start."""
 
-    triggers: Columns
+    triggers: Columns  # as NO_PEAKS, until the ranker makes them the table of triggers
     dropped: int = 0
     flooded: int = 0  # templates that were searched with a raised threshold
     flood_threshold: float = 0.0  # the highest of those
-    contenders: list[Columns] = field(default_factory=list)  # triggers that might become events, with SNR series
     lost: list[LostLane] = field(default_factory=list)
 
 

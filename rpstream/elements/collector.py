@@ -4,11 +4,21 @@ from collections import defaultdict, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from rpstream.elements.buffers import Coverage, NewFactors, Peaks, Searched, SourceAlarm, Whitened, WhitenedHistory
+from rpstream.elements.buffers import (
+    Coverage,
+    NewFactors,
+    Peaks,
+    Searched,
+    SourceAlarm,
+    Surroundings,
+    TemplateTraits,
+    Whitened,
+    WhitenedHistory,
+)
 from rpstream.ranking.triggers import joined, strongest
 from rpstream.stream.element import Buffer, Element
 
-FROM_WHITENER = (NewFactors, WhitenedHistory, Whitened, Coverage, SourceAlarm)
+FROM_WHITENER = (NewFactors, TemplateTraits, WhitenedHistory, Surroundings, Whitened, Coverage, SourceAlarm)
 """These come straight from the whitener, and so ahead of the lanes."""
 
 
@@ -35,7 +45,7 @@ class Collector(Element):
 
     def _joined(self, coverage: Coverage, shares: list[Peaks]) -> Searched:
         found = joined([share.triggers for share in shares])
-        kept = strongest(found, self.trigger_limit)
+        kept = strongest(found, self.trigger_limit, "snr")
         return Searched(
             **coverage.stamp,
             coverage=coverage,
@@ -43,6 +53,5 @@ class Collector(Element):
             dropped=sum(share.dropped for share in shares) + len(found["snr"]) - len(kept["snr"]),
             flooded=sum(share.flooded for share in shares),
             flood_threshold=max(share.flood_threshold for share in shares),
-            contenders=[part for share in shares for part in share.contenders],
             lost=sorted((lane for share in shares for lane in share.lost), key=lambda lane: lane["lane"]),
         )

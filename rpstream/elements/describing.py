@@ -1,20 +1,20 @@
 """The published message for each of the chain's buffers."""
 
-import numpy as np
-
-from rpstream.elements.buffers import Coverage, NewFactors, Searched, Whitened, WhitenedHistory
+from rpstream.elements.buffers import NewFactors, Searched, Whitened, WhitenedHistory
 from rpstream.factors.model import Factors
+from rpstream.factors.snr_series import snr_series
 from rpstream.kernels.reconstruction import CHISQ_DOF, SNR_RATE
-from rpstream.messages import Event, Sender, Spectrum, State, Status, WhitenedStrain, identifier, timed
+from rpstream.messages import Event, Sender, SnrSeries, Spectrum, State, Status, WhitenedStrain, identifier, timed
 from rpstream.messages.status import blank_status
 from rpstream.noise.conditioning import RATE, Conditioning
-from rpstream.noise.spans import complement, filled, to_ns
+from rpstream.noise.spans import complement, filled, from_ns, to_ns
 from rpstream.noise.timeline import NEW_LEVEL, NO_PSD, SETTLING
-from rpstream.ranking.triggers import Trigger, flag_bits, flag_names
+from rpstream.noise.whitened_strain import WhitenedRecord
+from rpstream.ranking.triggers import Trigger, flag_names
 from rpstream.stream.element import Buffer
-from rpstream.times import NS_PER_SECOND
 
 _STATES: dict[str | None, State] = {None: "searching", NO_PSD: "warming", SETTLING: "warming", NEW_LEVEL: "warming"}
+_SERIES_REACH = 62  # samples on each side of an event
 _LONG_DEAFNESS = 5 * RATE  # No one glitch is gated for so long.
 
 
@@ -48,14 +48,14 @@ def whitened_strain(buffer: Whitened | WhitenedHistory, factors: Factors) -> Whi
     }
 
 
-def event(trigger: Trigger, coverage: Coverage, factors: Factors) -> Event:
+def event(trigger: Trigger, found_by: Sender, factors: Factors, record: WhitenedRecord) -> Event:
     row = int(trigger["template_id"])
-    lead_ns = round(factors.leads[row] * NS_PER_SECOND)
+    lead_ns = factors.lead_ns(row)
     time_ns = int(trigger["time_ns"]) + lead_ns
     return {
         "type": "event",
-        **sender(coverage, factors),
-        "id": identifier(coverage.ifo, time_ns, row),
+        **found_by,
+        "id": identifier(found_by["ifo"], time_ns, row),
         **timed(time_ns),
         "snr": trigger["snr"],
         "reweighted_snr": trigger["reweighted_snr"],
@@ -66,9 +66,19 @@ def event(trigger: Trigger, coverage: Coverage, factors: Factors) -> Event:
         "chisq_dof": CHISQ_DOF,
         **factors.template(row),
         "template_duration": factors.durations[row],
-        "flags": flag_names(flag_bits(np.array([trigger["time_ns"]]), coverage.gates, coverage.vetoes)[0]),
-        "snr_series": {"start_ns": trigger["series_start_ns"] + lead_ns, "rate": SNR_RATE, "values": trigger["series"]},
+        "flags": flag_names(trigger["flags"]),
+        "snr_series": _event_series(trigger, factors, record, lead_ns),
     }
+
+
+def _event_series(trigger: Trigger, factors: Factors, record: WhitenedRecord, lead_ns: int) -> SnrSeries:
+    """At SNR_RATE, around the sample nearest to the trigger."""
+    step = RATE // SNR_RATE
+    start = ((from_ns(trigger["time_ns"]) + 1) // step - _SERIES_REACH) * step
+    series = snr_series(factors, trigger["template_id"], record, start, start + (2 * _SERIES_REACH + 1) * step)
+    assert series  # A trigger's PSD and strain come before it.
+    values = series.with_sigmasq(trigger["sigmasq"]).values[::step]
+    return {"start_ns": to_ns(start) + lead_ns, "rate": SNR_RATE, "values": values}
 
 
 def status(found: Searched, start: int, triggers: int, factors: Factors) -> Status:

@@ -2,24 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from operator import itemgetter
 from typing import cast
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rpstream.elements import describing
 from rpstream.elements.buffers import Coverage, NewFactors, Outgoing, Searched, SourceAlarm, Whitened, WhitenedHistory
 from rpstream.factors.model import Factors
-from rpstream.messages import (
-    TriggerColumns,
-    Triggers,
-)
+from rpstream.factors.snr_series import history_of
+from rpstream.messages import Spectrum, TriggerColumns, Triggers
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import FOR_EVER, to_ns
-from rpstream.noise.timeline import CELL
-from rpstream.ranking.clustering import Clusterer
-from rpstream.ranking.triggers import Columns, Trigger, flag_bits, in_order, joined, selected, slot_winners
+from rpstream.noise.whitened_strain import WhitenedRecord
+from rpstream.ranking.clustering import cluster
+from rpstream.ranking.triggers import NO_TRIGGERS, between, flag_bits, joined, length, selected, trigger_at
 from rpstream.stream.element import Buffer, Element
 from rpstream.times import NS_PER_SECOND
 
@@ -28,35 +24,41 @@ _PSD_REPEAT = 64 * RATE  # for subscribers that join late
 
 @dataclass
 class Emitter(Element):
+    """An event is the best trigger within `cluster_window` seconds, as far as is known `hold` seconds after it."""
+
     factors: Factors
     event_threshold: float
     cluster_window: float
     hold: float
     report_from: int | None = None  # What lies before this was reported by an earlier run.
     channel: str | None = None
-    _psd: NewFactors | None = field(default=None, init=False, repr=False)
+    _psd: Spectrum | None = field(default=None, init=False, repr=False)
     _psd_sent: int | None = field(default=None, init=False, repr=False)
     _whitened: list[Whitened | WhitenedHistory] = field(default_factory=list, init=False, repr=False)
+    _record: WhitenedRecord = field(default_factory=WhitenedRecord, init=False, repr=False)
     _latest: Coverage | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        window_ns = round(self.cluster_window * NS_PER_SECOND)
-        self._clusterer = Clusterer[Trigger](window_ns, itemgetter("time_ns"), itemgetter("ranking_snr"))
+        self._window_ns = round(self.cluster_window * NS_PER_SECOND)
+        self._memory = history_of(self.factors) + round((self.hold + 1) * RATE)
+        self._loud = NO_TRIGGERS | {"is_decided": np.empty(0, bool)}  # the recent ones above the event threshold
 
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
         match buffer:
             case NewFactors():
-                self._psd, self._psd_sent = buffer, None
+                self._psd, self._psd_sent = describing.spectrum(buffer, self.factors, self.channel), None
+                self._record.take_psd(self._psd)
             case SourceAlarm():
                 yield buffer
             case Whitened() | WhitenedHistory():
                 self._whitened.append(buffer)
-            case Searched(coverage=coverage):
+            case Searched(coverage=coverage, triggers=triggers):
                 self._latest = coverage
                 yield from self._data(coverage)
-                if buffer.contenders:
-                    self._enter(joined(buffer.contenders), coverage)
+                if length(loud := selected(triggers, triggers["ranking_snr"] >= self.event_threshold)):
+                    self._loud = joined([self._loud, loud | {"is_decided": np.zeros(length(loud), bool)}])
                 yield from self._events(coverage, to_ns(coverage.stop) - round(self.hold * NS_PER_SECOND))
+                self._record.forget_before(coverage.stop - self._memory)
                 if self.report_from is None or coverage.stop > self.report_from:
                     yield from self._report(buffer)
 
@@ -67,29 +69,31 @@ class Emitter(Element):
     def _data(self, coverage: Coverage) -> Iterator[Outgoing]:
         if self._psd and (self._psd_sent is None or coverage.stop >= self._psd_sent + _PSD_REPEAT):
             self._psd_sent = coverage.stop
-            yield Outgoing(message=describing.spectrum(self._psd, self.factors, self.channel))
-        yield from (Outgoing(message=describing.whitened_strain(one, self.factors)) for one in self._whitened)
+            yield Outgoing(message=self._psd.copy())
+        for message in (describing.whitened_strain(one, self.factors) for one in self._whitened):
+            self._record.take_whitened(message)
+            yield Outgoing(message=message)
         self._whitened = []
 
-    def _enter(self, contenders: Columns, coverage: Coverage) -> None:
-        winners = selected(contenders, slot_winners(contenders, self.event_threshold))
-        rows = np.flatnonzero(_is_sound(winners, coverage))
-        self._clusterer.add({name: column[row] for name, column in winners.items()} for row in rows)
-
     def _events(self, coverage: Coverage, until_ns: int) -> Iterator[Outgoing]:
-        return (
-            Outgoing(message=describing.event(one, coverage, self.factors)) for one in self._clusterer.winners(until_ns)
-        )
+        """Decide the triggers up to a time."""
+        if not length(loud := self._loud):
+            return
+        is_due = (loud["time_ns"] <= until_ns) & ~loud["is_decided"]
+        winners = cluster(loud["time_ns"], loud["ranking_snr"], self._window_ns)
+        for row in winners[is_due[winners]]:
+            trigger, sender = trigger_at(loud, row), describing.sender(coverage, self.factors)
+            # A gate or a veto may have come while it was held.
+            trigger["flags"] |= flag_bits(loud["time_ns"][row, None], coverage.gates, coverage.vetoes)[0]
+            yield Outgoing(message=describing.event(trigger, sender, self.factors, self._record))
+        loud["is_decided"] |= is_due
+        self._loud = selected(loud, loud["time_ns"] > until_ns - 2 * self._window_ns)
 
     def _report(self, found: Searched) -> Iterator[Outgoing]:
-        coverage, kept = found.coverage, found.triggers
-        start, sound = coverage.start, _is_sound(kept, coverage)
+        coverage, start, columns = found.coverage, found.coverage.start, found.triggers
         if self.report_from is not None:
-            start, sound = max(start, self.report_from), sound & (kept["time_ns"] >= to_ns(self.report_from))
-        rows = np.flatnonzero(sound)
-        columns = selected(kept, rows[in_order(kept["time_ns"][rows], kept["template_id"][rows])])
-        columns["flags"] = flag_bits(columns["time_ns"], coverage.gates, coverage.vetoes)
-        status = describing.status(found, start, len(rows), self.factors)
+            start, columns = max(start, self.report_from), between(columns, to_ns(self.report_from), FOR_EVER)
+        status = describing.status(found, start, length(columns), self.factors)
         triggers: Triggers = {
             "type": "triggers",
             **describing.sender(coverage, self.factors),
@@ -101,13 +105,3 @@ class Emitter(Element):
         }
         yield Outgoing(message=triggers)
         yield Outgoing(message=status, arrived=None if coverage.final_gap else coverage.arrived)
-
-
-def _is_sound(triggers: Columns, coverage: Coverage) -> NDArray[np.bool_]:
-    """Finite, and within the span searched, which a peak may leave by two samples when it is interpolated."""
-    times = triggers["time_ns"]
-    sound = np.isfinite(triggers["snr"] + triggers["chisq"] + triggers["sigmasq"])
-    sound &= (times >= to_ns(coverage.start - 2 * CELL)) & (times < to_ns(coverage.stop + 2 * CELL))
-    for start, stop, _ in coverage.gaps:
-        sound &= (times < to_ns(start)) | (times >= to_ns(stop))
-    return sound

@@ -1,30 +1,61 @@
-"""The ranker: sums each cluster's odds over the whole bank."""
+"""The ranker: turns a stride's peaks into rows of the table of triggers."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-from rpstream.elements.buffers import Searched
-from rpstream.ranking.odds import down_ranked, summed_over_bank
-from rpstream.ranking.triggers import NO_TRIGGERS, joined, strongest
+import numpy as np
+from numpy.typing import NDArray
+
+from rpstream.elements.buffers import DELAY, Coverage, Searched, Surroundings, TemplateTraits
+from rpstream.model import Model
+from rpstream.noise.spans import to_ns
+from rpstream.noise.timeline import CELL
+from rpstream.ranking.features import with_features
+from rpstream.ranking.single import clean_snr, ranking_snr
+from rpstream.ranking.triggers import NO_TRIGGERS, Columns, flag_bits, length, ordered, selected, strongest
 from rpstream.stream.element import Buffer, Element
 
-LEAST_SUMMED = 20_000
-"""Triggers a second that reach the ranker however low the cap is, so that the cap does not change events."""
+LEAST_RANKED = 20_000
+"""Peaks a second that reach the ranker however low the cap is, so that the cap does not change events."""
 
 
 @dataclass
 class Ranker(Element):
+    model: Model
+    log_weights: NDArray[np.float32]
     trigger_limit: int
+    _traits: Columns = field(init=False, repr=False)
+    _around: Surroundings = field(init=False, repr=False)
 
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
-        if isinstance(buffer, Searched):
-            vetoes = buffer.coverage.vetoes
-            triggers = down_ranked(buffer.triggers, vetoes)
-            contenders = down_ranked(joined(buffer.contenders or [NO_TRIGGERS]), vetoes)
-            ranks, contenders["ranking_snr"] = summed_over_bank(triggers, contenders)
-            kept = strongest(triggers | {"ranking_snr": ranks}, self.trigger_limit)
-            dropped = buffer.dropped + len(ranks) - len(kept["snr"])
-            buffer = replace(
-                buffer, triggers=kept, dropped=dropped, contenders=[contenders] if buffer.contenders else []
-            )
-        yield buffer
+        match buffer:
+            case TemplateTraits():
+                self._traits = buffer.columns
+            case Surroundings():
+                self._around = buffer
+            case Searched():
+                triggers = self._table(buffer.triggers, buffer.coverage)
+                kept = strongest(triggers, self.trigger_limit, "ranking_snr")
+                yield replace(buffer, triggers=ordered(kept), dropped=buffer.dropped + length(triggers) - length(kept))
+            case _:
+                yield buffer
+
+    def _table(self, peaks: Columns, coverage: Coverage) -> Columns:
+        if not length(peaks := selected(peaks, _is_sound(peaks, coverage))):
+            return NO_TRIGGERS
+        origin_ns = to_ns(self._around.start - DELAY)
+        triggers = with_features(peaks, self._traits, self._around, origin_ns, self.model.features)
+        triggers["flags"] = flag_bits(triggers["time_ns"], coverage.gates, coverage.vetoes)
+        clean = clean_snr(triggers, self.model.signal_tests)
+        triggers["ranking_snr"] = ranking_snr(clean, self.log_weights[triggers["template_id"]])
+        return {name: triggers[name] for name in NO_TRIGGERS}
+
+
+def _is_sound(peaks: Columns, coverage: Coverage) -> NDArray[np.bool_]:
+    """Finite, and within the span searched, which a peak may leave by two samples when it is interpolated."""
+    times = peaks["time_ns"]
+    sound = np.isfinite(peaks["snr"] + peaks["plain_chisq"] + peaks["sigmasq"])
+    sound &= (times >= to_ns(coverage.start - 2 * CELL)) & (times < to_ns(coverage.stop + 2 * CELL))
+    for start, stop, _ in coverage.gaps:
+        sound &= (times < to_ns(start)) | (times >= to_ns(stop))
+    return sound

@@ -33,7 +33,6 @@ from rpstream.noise.spans import Span, filled
 from rpstream.noise.timeline import NEW_LEVEL, NO_PSD, Timeline
 from rpstream.noise.whitening import WhiteningFilter
 from rpstream.ranking.signal_tests import SignalTests
-from rpstream.ranking.triggers import selected
 from rpstream.stream.element import Buffer, Element
 from rpstream.stream.runner import describe
 
@@ -49,6 +48,20 @@ class NewStretch(Buffer):
     """The strain that follows has nothing in common with what came before, which has all been searched."""
 
     psd: dict[str, Any] | None  # the fields of its PSD, if the source could measure one
+
+
+def fit_buffers(fit: Fit, tests: SignalTests, stride: Buffer, valid_from: int | None) -> Iterator[Buffer]:
+    """What makes the later elements search with a fit, from a stride on."""
+    stamp, psd, band = stride.stamp, fit.whitening.psd, fit.whitening.conditioning
+    yield NewFilter(**stamp, whitening=fit.whitening, tests=tests, valid_from=valid_from)
+    yield NewFactors(
+        **stamp, frequencies=psd.frequencies, values=psd.values, input_rate=band.input_rate, f_low=band.f_low
+    )
+    first_group = 0
+    for number, shard in enumerate(fit.shards):
+        arrays = {name: vars(part) for name, part in vars(shard).items()}
+        yield FactorShard(**stamp, route=number, number=number, first_group=first_group, **arrays)
+        first_group += len(shard.tiles.ranks)
 
 
 @dataclass
@@ -179,18 +192,7 @@ class Refresher(Element):
         self.factors, self._filter = fit.factors, fit.whitening
         self.monitor.adopt(fit.whitening, np.concatenate([shard.members.band_power for shard in fit.shards]), estimate)
         log.debug("factor epoch %d: %d groups factorized anew", self.epoch, fit.refactorized)
-        stamp, psd = replace(stride, epoch=self.epoch).stamp, fit.whitening.psd
-        yield NewFilter(**stamp, whitening=fit.whitening, tests=tests, valid_from=estimate.valid_from)
-        band = fit.whitening.conditioning
-        yield NewFactors(
-            **stamp, frequencies=psd.frequencies, values=psd.values, input_rate=band.input_rate, f_low=band.f_low
-        )
-        first_group = 0
-        for number, shard in enumerate(fit.shards):
-            arrays = {name: vars(part) for name, part in vars(shard).items()}
-            arrays["traits"] = selected(tests.traits, shard.members.template_ids)
-            yield FactorShard(**stamp, route=number, number=number, first_group=first_group, **arrays)
-            first_group += len(shard.tiles.ranks)
+        yield from fit_buffers(fit, tests, replace(stride, epoch=self.epoch), estimate.valid_from)
 
     def _described(self, coverage: Coverage) -> Coverage:
         monitor, gaps = self.monitor, coverage.gaps

@@ -1,6 +1,6 @@
-"""The whitener: turns conditioned strides into white ones, with loud glitches gated."""
+"""The whitener: turns conditioned strides into white ones, with loud glitches gated and inpainted."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -15,13 +15,14 @@ from rpstream.noise.whitening import FILTER_LENGTH
 from rpstream.ranking.triggers import FLAG_MEMORY
 from rpstream.stream.element import Buffer, Element
 
-_RECOVERY = RATE // 4  # A merger this soon after a gate has lost much of its SNR to it.
+_RECOVERY = RATE // 8  # A merger this soon after a gate has lost much of its SNR to it.
 
 
 @dataclass
 class Whitener(Element):
     history: int  # samples that the templates reach back over
     gate_threshold: float
+    given_gates: Sequence[Span] = ()  # zeroed too, whatever they hold
     _timeline: Timeline = field(init=False, repr=False)
     _gater: gating.Gater = field(init=False, repr=False)
     _filter: NewFilter = field(init=False, repr=False)
@@ -44,8 +45,10 @@ class Whitener(Element):
                     self._gater.interrupt()
                 yield Glitches(start=buffer.stride_start, spans=self._gater.gates)
             case Coverage():
-                gates = [gate for gate in self._gater.gates if gate.stop > buffer.start - FLAG_MEMORY]
-                deaf = [Span(gate.start, gate.stop + _RECOVERY, GATED) for gate in self._gater.upheld if gate in gates]
+                given = clipped(self.given_gates, buffer.start - FLAG_MEMORY, buffer.stop + FLAG_MEMORY)
+                gates = [gate for gate in self._gater.gates if gate.stop > buffer.start - FLAG_MEMORY] + given
+                upheld = [gate for gate in self._gater.upheld if gate in gates] + given
+                deaf = [Span(gate.start, gate.stop + _RECOVERY, GATED) for gate in upheld]
                 yield replace(buffer, gates=gates, newly_gated=self._gater.newly_closed(), deaf=deaf)
             case _:
                 yield buffer
@@ -64,7 +67,9 @@ class Whitener(Element):
         gated_before, unchecked = clipped(gater.gates, earliest, start), max(gater.checked, earliest)
         recent = self._whitened(unchecked - gating.CONTEXT, stop)
         variance = stride.conditioning.f_high / (RATE / 2) / float(np.median(stride.gains)) ** 2
-        gater.update(unchecked, recent, variance, self._filter.tests.is_merger)
+        noise = gating.GatedNoise(self._filter.whitening.taps, variance, self._filter.tests.is_merger)
+        for glitch in gater.update(unchecked, recent, noise):
+            self._timeline.subtract(*glitch)
         if self._sent_until != start or gated_before != clipped(gater.gates, earliest, start):
             yield WhitenedHistory(**stamp, samples=self._gated(self._whitened(earliest, start), earliest))
         yield Whitened(**stamp, samples=self._gated(recent[start - stop :], start), gains=stride.gains)
@@ -76,7 +81,7 @@ class Whitener(Element):
 
     def _gated(self, whitened: NDArray[np.float64], start: int) -> NDArray[np.float32]:
         # White noise needs no taper: a sharp edge in it makes no transient.
-        return _zeroed(whitened, start, self._gater.gates).astype(np.float32)
+        return _zeroed(whitened, start, [*self._gater.gates, *self.given_gates]).astype(np.float32)
 
 
 def _zeroed(samples: NDArray[np.float64], start: int, spans: list[Span]) -> NDArray[np.float64]:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.bank.prior import prior_weights
 from rpstream.bank.templates import GENERIC_FIELDS, Bank
 from rpstream.factors.nodes import Tracks
 from rpstream.messages import Template
 from rpstream.noise.psd import Psd
+from rpstream.times import NS_PER_SECOND
 
 DEFAULT_F_LOW = 20.0
 DEFAULT_TOLERANCE = 1e-3
@@ -83,6 +83,9 @@ class Factors:
         """Seconds before their merger at which a group's templates are found."""
         return group.tracks.lead(group.nodes[-1]) if self.recipe.early_warning else 0.0
 
+    def lead_ns(self, row: int) -> int:
+        return round(float(self.leads[row]) * NS_PER_SECOND)
+
     def template(self, row: int) -> Template:
         """As messages describe it."""
         bank = self.bank
@@ -113,9 +116,26 @@ class Factors:
         weights = np.empty(0) if bank.prior_weight is None else bank.prior_weight
         return hashlib.sha256(np.concatenate([*columns, weights, *bank.extras.values()]).tobytes()).hexdigest()
 
+    def place_of(self, row: int) -> tuple[Group, int]:
+        """A template's group, and its position there."""
+        group = self.groups[self.group_numbers[row]]
+        return group, int(np.flatnonzero(group.template_ids == row)[0])
+
     @cached_property
-    def prior(self) -> NDArray[np.float64]:
-        return prior_weights(self.bank)
+    def group_numbers(self) -> NDArray[np.int32]:
+        """Of each template, in the bank's order."""
+        numbers = np.empty(len(self.bank), np.int32)
+        for number, group in enumerate(self.groups):
+            numbers[group.template_ids] = number
+        return numbers
+
+    @cached_property
+    def sigmas(self) -> NDArray[np.float32]:
+        """Of each template, in the bank's order: its SNR at 1 Mpc under the PSD that was factorized for."""
+        sigmas = np.empty(len(self.bank), np.float32)
+        for group in self.groups:
+            sigmas[group.template_ids] = group.sigmas
+        return sigmas
 
     @cached_property
     def leads(self) -> NDArray[np.float64]:

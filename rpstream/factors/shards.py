@@ -22,7 +22,7 @@ AUTOCORRELATION_LAGS = np.array([1, *CHISQ_LAGS]) / SNR_RATE
 class Members:
     template_ids: NDArray[np.int32]  # (template,)
     sigmasq: NDArray[np.float32]  # (template,) SNR² at 1 Mpc
-    chisq_terms: NDArray[np.float32]  # (template, 3) as `calibrated_chisq` takes them
+    chisq_terms: NDArray[np.float32]  # (template, 3) as `chisq_terms` gives them
     cut: NDArray[np.float32]  # (template,) the share of its energy that comes after its cut
     band_power: NDArray[np.float32]  # (group, band) the share of the SNR's variance between each two BAND_EDGES
 
@@ -97,7 +97,7 @@ class WhitenedGroup:
             coherence=np.array([min(1, np.abs(shapes[:, 0]).min())], np.float32),
             screen_ranks=self._screen_ranks,
             coefficients=(coefficients / longest).astype(np.complex64).ravel(),
-            autocorrelation=shapes[:, 1:].astype(np.complex64),
+            autocorrelation=shapes[:, 1:].astype(np.complex64, order="C"),
         )
         return mixing, longest
 
@@ -109,7 +109,7 @@ class WhitenedGroup:
         sigmasq = ((2 * responses * group.sigmas[self._order]) ** 2).astype(np.float32)
         kept = (2 * responses) ** 2 / np.sum(np.abs(self.coefficients) ** 2, axis=1)
         cut = np.clip(1 - kept, 0, 1).astype(np.float32)
-        terms = chisq_terms(self.autocorrelation[:, 1:], self._timing[:, 1:], cut)
+        terms = chisq_terms(self.autocorrelation[:, 1:], self._timing[:, 1:])
         return Members(group.template_ids[self._order], sigmasq, terms, cut, band_power[None].astype(np.float32))
 
 

@@ -16,7 +16,6 @@ from rpstream.factors.model import Factors
 from rpstream.factors.projection import RandomProjection, there_and_back
 from rpstream.factors.shards import ProjectedRows, Shard, WhitenedGroup
 from rpstream.factors.tiling import TAIL, Tiler
-from rpstream.kernels.chisq import BANK_MISMATCH
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.drift import BAND_EDGES
 from rpstream.noise.estimation import FREQUENCIES
@@ -63,7 +62,7 @@ def _shard(group: WhitenedGroup, projected: NDArray, norms: NDArray[np.float64],
     # A signal is folded too, which adds a variance of SNR² / k at every other lag.
     terms = 1 + shape * (1 - 2 * matched), np.full(len(shape), 1 / projected.shape[1])
     mean, growth = np.array(terms) / (1 - shape)
-    chisq_terms = np.stack([mean, growth, BANK_MISMATCH / (1 - shape)], axis=1).astype(np.float32)
+    chisq_terms = np.stack([mean, growth, 1 / (1 - shape)], axis=1).astype(np.float32)
     return Shard(
         ProjectedRows(group.ranks, (projected.conj() * (np.sqrt(2) * longest)).astype(np.complex64)),
         # White noise can peak on any one sample, so no sample may be screened out by its neighbour.

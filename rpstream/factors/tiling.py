@@ -125,7 +125,7 @@ class Tiler:
         falling: int,
     ) -> NDArray[np.complex64]:
         """One band of the whitened rows, as (sample, row), over the `length` seconds up to their cut."""
-        duration = _round_up(length + FILTER_LENGTH / RATE)
+        duration = round_up(length + FILTER_LENGTH / RATE)
         f_max = min(nodes[-1], self._whitening.conditioning.f_high)
         first = max(1, round(max(nodes[0], 0.75 * rising) * duration))
         stop = min(round(f_max * duration) + 1, rate * duration)
@@ -186,7 +186,7 @@ def _below(frequencies: NDArray[np.float64], rate: int) -> NDArray[np.float64]:
     return ramp**2 * (3 - 2 * ramp)
 
 
-def _round_up(seconds: float) -> int:
+def round_up(seconds: float) -> int:
     """To one of few durations, so that the filter's responses are shared among groups."""
     unit = max(1, 2 ** int(np.log2(seconds)) // 4)
     return unit * int(np.ceil(seconds / unit))

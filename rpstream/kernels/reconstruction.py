@@ -60,28 +60,28 @@ def screen_ranks(coefficients: NDArray) -> NDArray[np.int32]:
     return np.sum(left > SCREEN_LOSS * left[:, -1:], axis=1, dtype=np.int32)
 
 
-def screen_levels(coherence: NDArray[np.float32], threshold: float) -> NDArray[np.float32]:
-    """What a sample near a peak at `threshold` exceeds, on the half-rate grid and on the full one.
+def screen_levels(coherence: NDArray[np.float32], thresholds: NDArray[np.float32]) -> NDArray[np.float32]:
+    """For each group, what a sample near a peak at its threshold exceeds, on the half-rate grid and on the full one.
 
     Off the peak the SNR falls to |R| times the peak, and noise of variance 1 - |R|² joins it. The rows
     that the screen leaves out take their share of both the peak and the variance.
     """
     kept = np.array([1 - SCREEN_LOSS, 1])
     near = np.stack([coherence, coherence**0.25], axis=1) * kept
-    return np.maximum(near * threshold - 1.2 * np.sqrt(kept - near**2), 0).astype(np.float32)
+    return np.maximum(near * thresholds[:, None] - 1.2 * np.sqrt(kept - near**2), 0).astype(np.float32)
 
 
 @lru_cache(4096)
-def _remembered_levels(coherence: bytes, threshold: float) -> NDArray[np.float32]:
-    return screen_levels(np.frombuffer(coherence, np.float32), threshold)
+def _remembered_levels(coherence: bytes, thresholds: bytes) -> NDArray[np.float32]:
+    return screen_levels(np.frombuffer(coherence, np.float32), np.frombuffer(thresholds, np.float32))
 
 
 def new_budget(spare: float) -> NDArray:
-    """For one stride. `spare` is the work allowed beyond what noise needs, in blocks of eight samples.
+    """For one stride. `spare` is a template's work beyond what noise needs, in blocks of eight samples.
 
     Afterwards `templates` is the number whose threshold had to be raised, and `threshold` the highest.
     """
-    return np.array([(spare, 0, 0, 0)], [(name, "f8") for name in ("spare", "loudest", "templates", "threshold")])
+    return np.array([(spare, 0, 0)], [(name, "f8") for name in ("spare", "templates", "threshold")])
 
 
 def find_peaks(
@@ -89,21 +89,23 @@ def find_peaks(
     tail: NDArray[np.complex64],
     series: NDArray[np.complex64],
     gains: NDArray[np.float32],
-    threshold: float,
+    threshold: float | NDArray[np.float32],
     budget: NDArray | None = None,
 ) -> NDArray:
-    """Return the peaks of every template's SNR, as PEAK records. `budget`, from `new_budget`, is spent.
+    """Return the peaks of every template's SNR, as PEAK records. `budget` is from `new_budget`.
 
     `tail` is the 2 MARGIN samples before `series`; both are (row, sample) and are multiplied by their
-    group's gain. The two are joined, and all but MARGIN samples at each end are searched.
+    group's gain. The two are joined, and all but MARGIN samples at each end are searched. `threshold` is
+    one number, or one for each group.
     """
     stride = series.shape[1]
     peaks = np.empty(len(mixing.autocorrelation) * (stride // PEAK_WINDOW), PEAK)
     budget = new_budget(np.inf) if budget is None else budget
-    levels = _remembered_levels(mixing.coherence.tobytes(), threshold)
+    thresholds = np.full(len(mixing.coherence), threshold, np.float32)
+    levels = _remembered_levels(mixing.coherence.tobytes(), thresholds.tobytes())
     bank = (mixing.ranks, mixing.sizes, gains, levels, mixing.screen_ranks, mixing.coefficients, mixing.autocorrelation)
     count = _loops.reconstruct(
-        instruction_set(), stride, threshold, *bank, tail, series, _SPLIT_INTERPOLATOR, budget, peaks
+        instruction_set(), stride, thresholds, *bank, tail, series, _SPLIT_INTERPOLATOR, budget, peaks
     )
     return peaks[:count].copy()
 

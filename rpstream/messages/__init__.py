@@ -74,6 +74,13 @@ class TriggerColumns(TypedDict):
     ranking_snr: NDArray[np.float32]
     sigmasq: NDArray[np.float32]
     flags: NDArray[np.uint8]
+    variance: NDArray[np.float32]
+    cut: NDArray[np.float32]
+    leakage: NDArray[np.float32]
+    louder_leakage: NDArray[np.float32]
+    glitch_snr: NDArray[np.float32]
+    glitch_is_narrow: NDArray[np.uint8]
+    burst_snr: NDArray[np.float32]
 
 
 class Triggers(Reported, TriggerColumns):
@@ -196,6 +203,7 @@ class Candidate(Timed, Template):
     far_is_extrapolated: bool
     far_inclusive: NotRequired[float]
     removed: NotRequired[bool]
+    injected: NotRequired[bool]
     replaces: str | None
     bank: str
     single_detector: bool

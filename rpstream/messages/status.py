@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
+from igwn_segments import segment, segmentlist
+
 from rpstream.messages import NETWORK, Sender, State, Status
 
 
@@ -50,6 +52,48 @@ def heartbeat(last: Status, state: State) -> Status:
 def standing_gap(status: Status, before: str) -> str:
     """Why the latest data were not searched, or "". A heartbeat covers no time, and leaves that as it was `before`."""
     return status["gaps"][-1][2] if status["gaps"] else "" if status["searched"] else before
+
+
+def merged(statuses: Sequence[Status], start_ns: int, stop_ns: int) -> Status:
+    """One for the part of consecutive statuses that lies between two times."""
+
+    def within(spans: Iterable[Sequence]) -> list[list]:
+        """Cut to those times, and joined where they go on for the same reason."""
+        kept: list[list] = []
+        for first, last, *reason in spans:
+            first, last = max(first, start_ns), min(last, stop_ns)
+            if first < last:
+                goes_on = kept and kept[-1][1:] == [first, *reason]
+                kept.append([kept.pop()[0] if goes_on else first, last, *reason])
+        return kept
+
+    ranges = [one["range_mpc"] for one in statuses if one["range_mpc"] is not None]
+    searched = within(span for one in statuses for span in one["searched"])
+    return {
+        **statuses[-1],
+        "state": "searching" if searched else "down",
+        "start_ns": start_ns,
+        "stop_ns": stop_ns,
+        "searched": searched,
+        "gaps": [
+            (first, last, reason) for first, last, reason in within(gap for one in statuses for gap in one["gaps"])
+        ],
+        "gates": within(gate for one in statuses for gate in one["gates"]),
+        "range_mpc": sum(ranges) / len(ranges) if ranges else None,
+        "triggers": sum(one["triggers"] for one in statuses),
+        "triggers_dropped": sum(one["triggers_dropped"] for one in statuses),
+        "flooded": max(one["flooded"] for one in statuses),
+        "flood_threshold": max(one["flood_threshold"] or 0 for one in statuses) or None,
+        "alarms": sorted({alarm for one in statuses for alarm in one["alarms"]}),
+    }
+
+
+def without(status: Status, spans_ns: segmentlist, reason: str) -> Status:
+    """What it had searched of these spans becomes a gap."""
+    searched = segmentlist(segment(*span) for span in status["searched"]).coalesce()
+    lost = [(start, stop, reason) for start, stop in searched & spans_ns]
+    left = [list(span) for span in searched - spans_ns]
+    return {**status, "searched": left, "gaps": sorted([*status["gaps"], *lost])} if lost else status
 
 
 def network_status(bank: str, present: Sequence[Status], observing: list[str]) -> Status:

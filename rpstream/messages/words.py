@@ -12,10 +12,14 @@ def far_in_words(far: float, is_limit: bool = False, is_extrapolated: bool = Fal
     >>> far_in_words(4e-6), far_in_words(1 / 3600, is_limit=True), far_in_words(1e-11, True, True)
     ('1 in 2.9 days', 'under 1 in 1 hour', 'about 1 in 3,200 years')
     """
-    seconds = 1 / max(far, 1e-30)
+    return f"{'about ' if is_extrapolated else 'under ' * is_limit}1 in {duration_in_words(1 / max(far, 1e-30))}"
+
+
+def duration_in_words(seconds: float) -> str:
+    """To two figures."""
     unit = next((unit for unit, length in _UNITS.items() if seconds >= 0.995 * length), "second")
     count = float(f"{seconds / _UNITS[unit]:.2g}")
-    return f"{'about ' if is_extrapolated else 'under ' * is_limit}1 in {count:,g} {unit}{'s' * (count != 1)}"
+    return f"{count:,g} {unit}{'s' * (count != 1)}"
 
 
 def classes_in_words(p_astro: Mapping[str, Any]) -> str:

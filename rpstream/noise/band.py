@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from rpstream.noise.conditioning import Conditioning
 from rpstream.noise.psd import Psd
 
 _OCTAVE = 12  # cells
@@ -78,3 +79,13 @@ def _last_cell(levels: NDArray[np.float64], earliest: int) -> int:
         if beyond < _NO_DETECTOR and levels[cell] - beyond > _CLIFF:
             return cell + int(np.argmax(levels[cell:] < levels[cell] - 2 * _SHOULDER)) - 1
     return len(levels) - 1
+
+
+def narrow_band_alarm(psd: Psd, conditioning: Conditioning) -> str | None:
+    """The outermost fifth of the band holds little SNR, and archives often filter it."""
+    low, high = psd.band or (conditioning.f_low, conditioning.f_high)
+    is_narrow = low > 1.2 * conditioning.f_low or high < 0.8 * conditioning.f_high
+    losses = [f"only {low:.0f} to {high:.0f} Hz are searched"] if is_narrow else []
+    if notches := ", ".join(f"{start:.0f} to {stop:.0f}" for start, stop in psd.notches):
+        losses.append(f"{notches} Hz are left out")
+    return f"the strain has been filtered: {'; '.join(losses)}" if losses else None

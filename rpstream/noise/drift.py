@@ -71,6 +71,12 @@ class DriftMeter:
             ratios[bins[is_chirp]] = usual[is_chirp]
         return self._band_means @ ratios
 
+    def levels_without_chirps(self, periodograms: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The (segment, band) `band_levels` of many at once. No bin counts for more than noise would often give it."""
+        ratios = periodograms / self._expected
+        usual = np.maximum(np.median(ratios[:, self._band_of >= 0][:, ::8], axis=1, keepdims=True) / np.log(2), 1)
+        return (self._band_means @ np.minimum(ratios, _CHIRP * usual).T).T
+
     def median_levels(self, periodogram: NDArray[np.float64]) -> NDArray[np.float64]:
         """The same from the middle bin of each band, which a line or a slow chirp does not move."""
         ratios = periodogram / self._expected

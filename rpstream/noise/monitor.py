@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from rpstream.noise.band import narrow_band_alarm
 from rpstream.noise.conditioning import Conditioning
 from rpstream.noise.drift import DriftMeter
 from rpstream.noise.level_change import QUIET_VARIANCE, LevelChange
@@ -113,7 +114,7 @@ class NoiseMonitor:
         past = list(self._tracker.periodograms) if self.normalize else []
         self._levels = deque(self._meter.steady_levels(past[: last + 1]) for last in range(len(past)))
         self.gains = self._meter.gains(np.array(self._levels))
-        self._note_band(whitening.psd, band)
+        self._narrow = narrow_band_alarm(whitening.psd, band)
 
     def _new_level(self, change: LevelChange, meter: DriftMeter, conditioning: Conditioning) -> Estimate | None:
         tracker, valid_from = PsdTracker(self.psd_duration), change.segments[0][0].start if change.has_fallen else None
@@ -140,14 +141,5 @@ class NoiseMonitor:
         is_usable = least <= distance <= most
         self._refused = None if is_usable else f"the PSD is not used: its range is outside {least:g} to {most:g} Mpc"
         if is_usable and not self._narrow:
-            self._note_band(psd, conditioning)
+            self._narrow = narrow_band_alarm(psd, conditioning)
         return is_usable
-
-    def _note_band(self, psd: Psd, conditioning: Conditioning) -> None:
-        """The outermost fifth of the band holds little SNR, and archives often filter it."""
-        low, high = psd.band or (conditioning.f_low, conditioning.f_high)
-        is_narrow = low > 1.2 * conditioning.f_low or high < 0.8 * conditioning.f_high
-        losses = [f"only {low:.0f} to {high:.0f} Hz are searched"] if is_narrow else []
-        if notches := ", ".join(f"{start:.0f} to {stop:.0f}" for start, stop in psd.notches):
-            losses.append(f"{notches} Hz are left out")
-        self._narrow = f"the strain has been filtered: {'; '.join(losses)}" if losses else None

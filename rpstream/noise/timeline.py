@@ -84,6 +84,10 @@ class Timeline:
         head = self._ring[first : first + stop - start]
         return np.concatenate([head, self._ring[: stop - start - len(head)]])
 
+    def subtract(self, start: int, samples: NDArray[np.float64]) -> None:
+        """From those in memory."""
+        self._ring[np.arange(start, start + len(samples)) % self._memory] -= samples
+
     def gaps(self, start: int, stop: int) -> list[Span]:
         return clipped(self._gaps, start, stop)
 

@@ -50,21 +50,26 @@ class PsdTracker:
         self._newest = span.stop
 
     def estimate(self, conditioning: Conditioning) -> Psd:
-        return _strain_psd(self._typical(conditioning), conditioning)
+        return typical_psd(np.array(self.periodograms), conditioning)
 
     def halves(self, conditioning: Conditioning) -> Halves:
-        typical = self._typical(conditioning)
+        typical = _typical(np.array(self.periodograms), conditioning)
         return _strain_psd(typical[::2], conditioning), _strain_psd(typical[1::2], conditioning)
 
-    def _typical(self, conditioning: Conditioning) -> NDArray[np.float64]:
-        """Leave out segments that are dead, faded or swamped across the band."""
-        periodograms = np.array(self.periodograms)
-        low, high = np.searchsorted(FREQUENCIES, [conditioning.f_low, 0.8 * conditioning.f_high])
-        levels = np.median(periodograms[:, low:high:2], axis=1)
-        alive = np.sort(levels[levels >= 1e-4 * np.quantile(levels, 0.75)])
-        usual = alive[len(alive) // 2]
-        typical = (levels >= usual / 2) & (levels <= usual * 2)
-        return periodograms[typical] if typical.sum() >= 4 else periodograms
+
+def typical_psd(periodograms: NDArray[np.float64], conditioning: Conditioning) -> Psd:
+    """That of the strain, from (segment, frequency) periodograms of it once conditioned."""
+    return _strain_psd(_typical(periodograms, conditioning), conditioning)
+
+
+def _typical(periodograms: NDArray[np.float64], conditioning: Conditioning) -> NDArray[np.float64]:
+    """Leave out segments that are dead, faded or swamped across the band."""
+    low, high = np.searchsorted(FREQUENCIES, [conditioning.f_low, 0.8 * conditioning.f_high])
+    levels = np.median(periodograms[:, low:high:2], axis=1)
+    alive = np.sort(levels[levels >= 1e-4 * np.quantile(levels, 0.75)])
+    usual = alive[len(alive) // 2]
+    typical = (levels >= usual / 2) & (levels <= usual * 2)
+    return periodograms[typical] if typical.sum() >= 4 else periodograms
 
 
 def _strain_psd(periodograms: NDArray[np.float64], conditioning: Conditioning) -> Psd:

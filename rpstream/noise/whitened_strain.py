@@ -21,6 +21,11 @@ class WhitenedRecord:
         self._pieces: deque[tuple[int, NDArray[np.float32]]] = deque()
 
     @property
+    def start(self) -> int | None:
+        """The oldest sample, or None if there is none."""
+        return self._pieces[0][0] if self._pieces else None
+
+    @property
     def stop(self) -> int | None:
         """Just after the newest sample, or None if there is none."""
         return self._pieces[-1][0] + len(self._pieces[-1][1]) if self._pieces else None
@@ -32,13 +37,15 @@ class WhitenedRecord:
 
     def take_whitened(self, message: WhitenedStrain) -> None:
         """A message that starts among the samples held, as a history does, replaces them from there on."""
-        start = from_ns(message["start_ns"])
+        self.take_samples(from_ns(message["start_ns"]), message["samples"])
+
+    def take_samples(self, start: int, samples: NDArray[np.float32]) -> None:
         while self._pieces and self._pieces[-1][0] >= start:
             self._pieces.pop()
         if self._pieces:
             first, piece = self._pieces.pop()
             self._pieces.append((first, piece[: start - first]))
-        self._pieces.append((start, np.array(message["samples"], np.float32)))
+        self._pieces.append((start, np.array(samples, np.float32)))
 
     def forget_before(self, sample: int) -> None:
         """Drop the messages that end before this sample."""

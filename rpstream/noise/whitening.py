@@ -1,7 +1,7 @@
 """The minimum-phase filter that whitens both the data and the templates."""
 
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,7 +32,13 @@ def power_gain(conditioning: Conditioning) -> NDArray[np.float64]:
     return np.maximum(np.abs(conditioning.response(FREQUENCIES)) ** 2, 1e-12)
 
 
-@dataclass(frozen=True)
+@lru_cache(32)
+def _conditioning_response(conditioning: Conditioning, duration: int, f_max: int) -> NDArray[np.complex128]:
+    """It is the slow part of a filter's response, and the same for every PSD."""
+    return conditioning.response(np.arange(duration * f_max) / duration)
+
+
+@dataclass(frozen=True, eq=False)
 class WhiteningFilter:
     """An FIR that gives conditioned noise the PSD 2 / RATE, that of unit variance, within the band.
 
@@ -67,7 +73,7 @@ class WhiteningFilter:
         """1 / ASD with the phase of the whole chain, every 1 / `duration` Hz below `f_max`."""
         count = duration * f_max
         fir = fft.rfft(self.taps, duration * RATE)[:count]
-        return fir * self.conditioning.response(np.arange(count) / duration) * np.sqrt(RATE / 2)
+        return fir * _conditioning_response(self.conditioning, duration, f_max) * np.sqrt(RATE / 2)
 
     @cached_property
     def whitened_psd(self) -> Psd:

@@ -1,5 +1,6 @@
 """Assemble one detector's elements from its settings."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from rpstream.elements.collector import FROM_WHITENER, Collector
@@ -9,12 +10,13 @@ from rpstream.elements.emitter import Emitter
 from rpstream.elements.inspector import Inspector
 from rpstream.elements.oblivious import ObliviousCorrelator, ObliviousProjector
 from rpstream.elements.projector import Projector
-from rpstream.elements.ranker import LEAST_SUMMED, Ranker
+from rpstream.elements.ranker import LEAST_RANKED, Ranker
 from rpstream.elements.reconstructor import Reconstructor
 from rpstream.elements.refresher import Refresher
 from rpstream.elements.whitener import Whitener
 from rpstream.factors.fitting import fit_factors, history_needed
 from rpstream.factors.model import Factors
+from rpstream.io.model_file import read_model
 from rpstream.io.spectra import read_psd
 from rpstream.kernels.dispatch import instruction_set
 from rpstream.kernels.reconstruction import PEAK_COST
@@ -25,8 +27,10 @@ from rpstream.noise.psd import Psd
 from rpstream.pipeline.projectors import configured_projection
 from rpstream.pipeline.settings import Settings
 from rpstream.pipeline.stored_fits import WORTH_STORING, StoredFits
+from rpstream.ranking.ranked_bank import RankedBank
+from rpstream.ranking.thresholds import group_thresholds
 from rpstream.stream.chain import MAIN, OUTPUT, Node
-from rpstream.stream.element import Source, Stage
+from rpstream.stream.element import Element, Source, Stage
 
 
 def configured_psd(settings: Settings, factors: Factors, ifo: str) -> Psd | None:
@@ -35,6 +39,16 @@ def configured_psd(settings: Settings, factors: Factors, ifo: str) -> Psd | None
     psd = read_psd(settings.refresher.psd, ifo)
     psd.require_band(factors.f_low, factors.recipe.f_high)
     return as_estimated(psd)
+
+
+def peak_elements(settings: Settings, bank: RankedBank, lanes: int) -> tuple[Reconstructor, list[Element]]:
+    """One lane's reconstructor, and the elements that make the table of triggers from all lanes' peaks."""
+    keys, stride = settings.reconstructor, settings.stride
+    thresholds = group_thresholds(bank.factors, bank.prior, keys.snr_threshold, keys.highest_snr_threshold)
+    peak_limit = round(max(keys.max_trigger_rate, LEAST_RANKED) * stride)
+    spare_work = PEAK_COST * keys.flood_budget * stride / len(bank.prior)
+    ranker = Ranker(bank.model, bank.log_weights, round(keys.max_trigger_rate * stride))
+    return Reconstructor(thresholds, peak_limit, spare_work), [Collector(lanes, peak_limit), ranker]
 
 
 def assemble(
@@ -66,14 +80,8 @@ def assemble(
         Whitener(history_needed(factors, stride), settings.whitener.gate_threshold),
         Inspector(noise.normalize),
     ]
-    rate = settings.reconstructor.max_trigger_rate
-    limit = round(max(rate, LEAST_SUMMED) * stride)
-    spare_work = PEAK_COST * settings.reconstructor.flood_budget * stride
-    back = [
-        Collector(lanes, limit),
-        Ranker(round(rate * stride)),
-        Emitter(factors, report_from=report_from, channel=channel, **settings.emitter.model_dump()),
-    ]
+    reconstructor, ranking = peak_elements(settings, RankedBank(factors, read_model(settings.model)), lanes)
+    back = [*ranking, Emitter(factors, report_from=report_from, channel=channel, **settings.emitter.model_dump())]
     suffixes = [f" {lane + 1}" for lane in range(lanes)] if lanes > 1 else [""]
     projector = ObliviousProjector(stride, projection) if projection else Projector(stride)
     nodes = [
@@ -85,8 +93,7 @@ def assemble(
         first, second = (
             place if place == MAIN else place + suffix for place in (places.correlator, places.reconstructor)
         )
-        cuts = settings.reconstructor.snr_threshold, settings.emitter.event_threshold, limit, spare_work
-        correlator, reconstructor = ObliviousCorrelator() if projection else Correlator(stride), Reconstructor(*cuts)
+        correlator = ObliviousCorrelator() if projection else Correlator(stride)
         nodes.append(Node(f"correlator{suffix}", correlator, [f"reconstructor{suffix}"], first))
-        nodes.append(Node(f"reconstructor{suffix}", reconstructor, ["emitter"], second))
+        nodes.append(Node(f"reconstructor{suffix}", replace(reconstructor), ["emitter"], second))
     return [*nodes, Node("emitter", Stage(back), [OUTPUT], places.emitter)]

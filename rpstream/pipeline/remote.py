@@ -20,7 +20,6 @@ from rpstream.elements.buffers import (
     Peaks,
     Projection,
     ProjectionHistory,
-    Surroundings,
 )
 from rpstream.elements.correlator import Correlator
 from rpstream.elements.reconstructor import Reconstructor
@@ -28,7 +27,7 @@ from rpstream.errors import InputError
 from rpstream.factors.model import Factors
 from rpstream.messages import LostLane
 from rpstream.pipeline.settings import Settings
-from rpstream.ranking.triggers import NO_TRIGGERS
+from rpstream.ranking.features import NO_PEAKS
 from rpstream.stream.chain import Node
 from rpstream.stream.element import Buffer, Element, through
 from rpstream.stream.link import Listener
@@ -111,7 +110,6 @@ class Relay(Element):
     first_wait: float
     _shards: list[FactorShard] = field(default_factory=list, init=False)
     _spectra: deque[NDArray] = field(default_factory=deque, init=False)
-    _around: Surroundings = field(init=False)
     _joined: bool = field(default=False, init=False)
     _token: str = field(default="", init=False)  # of the factors on their way to a joining lane
     _bytes_sent: int = field(default=0, init=False)  # since the last reply
@@ -130,8 +128,6 @@ class Relay(Element):
                 self._bytes_sent += buffer.tiles["values"].nbytes
             case ProjectionHistory():
                 self._spectra = deque(buffer.values, len(buffer.values))
-            case Surroundings():
-                self._around = buffer
             case Projection():
                 if not self._joined:
                     self._let_join(buffer)
@@ -152,7 +148,6 @@ class Relay(Element):
             if isinstance(message, Loaded) and message.token == self._token:
                 self._joined, self._token, self._bytes_sent = True, "", 0
                 self.link.send(ProjectionHistory(**stride.stamp, values=np.array(self._spectra)))
-                self.link.send(self._around)
                 log.info("lane %d has joined", self.number)
             elif type(message) is Buffer or (message and self._token in ("", "stale")):
                 self._offer(stride)
@@ -180,4 +175,4 @@ class Relay(Element):
             "templates": sum(map(len, masses)),
             "chirp_masses": [[share.min(), share.max()] for share in masses],
         }
-        return Peaks(**coverage.stamp, triggers=NO_TRIGGERS, lost=[lost] if masses else [])
+        return Peaks(**coverage.stamp, triggers=NO_PEAKS, lost=[lost] if masses else [])

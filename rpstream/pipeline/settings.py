@@ -7,7 +7,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
 
-from rpstream.coincidence.population import MERGER_RATES
+from rpstream.model import default_model
+
+_MERGER_RATES = default_model().population.rates
 
 STRIDES = (0.25, 0.5, 1, 2, 4, 8)
 
@@ -90,8 +92,15 @@ class Projector(Table):
 
 class Reconstructor(Table):
     snr_threshold: float = Field(default=4.5, ge=2, le=1000)
+    highest_snr_threshold: float | None = Field(default=None, ge=2, le=1000)
     max_trigger_rate: float = Field(default=200_000, ge=4, le=1e7)
     flood_budget: float = Field(default=25_000, ge=0)
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.highest_snr_threshold is not None and self.highest_snr_threshold < self.snr_threshold:
+            raise ValueError("highest_snr_threshold cannot be below snr_threshold")
+        return self
 
 
 class Emitter(Table):
@@ -136,6 +145,7 @@ class Remote(Table):
 class Settings(Table):
     version: Literal[1] = 1
     factors: FilePath | None = None
+    model: FilePath | None = None
     stride: float = 1.0
     lanes: int = Field(default=1, ge=1, le=64)
     source: Source = Source()
@@ -171,11 +181,15 @@ class Member(Settings):
 
 
 class MergerRates(Table):
-    """Per Gpc³ and year, at redshift 0."""
+    """Per Gpc³ and year, at redshift 0. Those that are given replace the model's in p_astro."""
 
-    BNS: float = Field(default=MERGER_RATES["BNS"], gt=0, le=1e12)
-    NSBH: float = Field(default=MERGER_RATES["NSBH"], gt=0, le=1e12)
-    BBH: float = Field(default=MERGER_RATES["BBH"], gt=0, le=1e12)
+    BNS: float = Field(default=_MERGER_RATES["BNS"], gt=0, le=1e12)
+    NSBH: float = Field(default=_MERGER_RATES["NSBH"], gt=0, le=1e12)
+    BBH: float = Field(default=_MERGER_RATES["BBH"], gt=0, le=1e12)
+
+    @property
+    def given(self) -> dict[str, float]:
+        return self.model_dump(exclude_unset=True)
 
 
 class Estimates(Table):

@@ -39,11 +39,17 @@ class Workers:
     share: Callable[[list], Any] = list  # gives what stands for a large argument of many jobs
     are_threads: bool = False  # of this process, so that nothing has to be pickled
 
+    def kept(self, key: str) -> Callable[[], Any] | None:
+        """What gives the result that is kept under `key`, if there is one."""
+        if not (frames := self.cache.get(key)):
+            return None
+        log.debug("job %.12s was finished by an earlier run", key)
+        return lambda: _restored(wire.decode(frames)["result"])
+
     def start(self, key: str, function: Callable, *arguments: object) -> Callable[[], Any]:
         """Begin a job, unless its result is kept under `key`. Returns what waits for the result."""
-        if frames := self.cache.get(key):
-            log.debug("job %.12s was finished by an earlier run", key)
-            return lambda: _restored(wire.decode(frames)["result"])
+        if kept := self.kept(key):
+            return kept
         future = self.submit(function, *arguments)
 
         def collect() -> Any:

@@ -1,1 +1,1 @@
-"""Triggers, and the signal tests that rank them."""
+"""One detector's triggers: their table, the features in it, and their rank."""

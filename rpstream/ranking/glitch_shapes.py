@@ -16,7 +16,7 @@ from rpstream.noise.conditioning import RATE
 from rpstream.noise.whitening import WhiteningFilter
 
 LEAST_SNR = 5.6
-MOST_AT_ONCE = 12
+_MOST_A_SECOND = 8
 
 _BROAD = [(f0, gbw) for gbw in (0.4, 0.8, 1.5, 3, 6) for f0 in np.geomspace(10, 400, 17)]
 _NARROW = [
@@ -64,12 +64,13 @@ class GlitchShapes:
         count = self.duration * RATE
         spectrum = np.zeros(count, np.complex64)
         spectrum[: count // 2 + 1] = whitened * np.float32(np.sqrt(2 / count))
-        for _ in range(MOST_AT_ONCE):
+        for _ in range(_MOST_A_SECOND * self.duration):
             best = []
             for shapes, bins, filters in self._batches:
-                power = np.abs(fft.ifft(spectrum[bins] * filters, norm="forward", overwrite_x=True))
+                series = fft.ifft(spectrum[bins] * filters, norm="forward", overwrite_x=True)
+                power = series.real**2 + series.imag**2
                 row, sample = np.unravel_index(power.argmax(), power.shape)
-                best.append((power[row, sample], shapes[row], sample))
+                best.append((power[row, sample] ** 0.5, shapes[row], sample))
             height, shape, sample = max(best, key=lambda one: one[0])
             if not height > 0.9 * LEAST_SNR:
                 return

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from rpstream.model import Features
 from rpstream.noise.conditioning import RATE
 from rpstream.ranking.traits import BAND_TOPS, HERTZ, WINDOWS
 from rpstream.ranking.triggers import Columns
@@ -19,14 +20,9 @@ PAST = round(-WINDOWS[1][0] * RATE)
 _FUTURE = round(WINDOWS[2][1] * RATE)
 _PRIOR_STEPS = 0.25  # A window counts this much more data at the expected level, in case it lies in a gap.
 _LOUDEST_STEP = 5.0  # times those around it, so that a glitch does not pass for a change of level
-_FLAT_TOP, _USUAL_FLAT = 480, 1.25
-
-# For each of the first three windows: its length, the level up to which nothing is amiss, the weight of a departure,
-# and the most that it can be below that level.
-_LENGTHS = np.diff(WINDOWS[:3]).ravel().astype(np.float32)
-_USUAL, _SHRINKAGE, _FURTHEST_FALLS = np.array([[1, 1, 3], [0.3, 0.4, 3], [0.1, 0.1, 0]], np.float32)
-
-LOWEST_VARIANCE = 1 - float(_FURTHEST_FALLS @ _SHRINKAGE)
+_LOWEST_VARIANCE = 0.25  # whatever the model says
+_FLAT_TOP = 480  # Hz, the top of the band in which all frequencies count alike
+_LENGTHS = np.diff(WINDOWS[:3]).ravel().astype(np.float32)  # seconds
 
 
 class LevelMeter:
@@ -73,7 +69,7 @@ def _windows(steps: int) -> NDArray[np.float32]:
 
 
 def snr_variance(
-    levels: NDArray, degrees_of_freedom: NDArray, steps: NDArray, squared_snr: NDArray, traits: Columns
+    levels: NDArray, degrees_of_freedom: NDArray, steps: NDArray, squared_snr: NDArray, traits: Columns, model: Features
 ) -> NDArray:
     """Of triggers at these `steps` of the (step, band, window) `levels`.
 
@@ -81,10 +77,17 @@ def snr_variance(
     trigger would cause if it were a signal. Just after a merger there is nothing, so a clear excess there counts for
     more than itself: it is too brief to measure well. So does a rise of all frequencies on both sides of the merger.
     """
+    usual = np.array([1, 1, model.usual_after_merger], np.float32)
+    weights = np.array([*model.level_weights, model.after_merger_weight], np.float32)
+    furthest_falls = np.array([model.furthest_fall, model.furthest_fall, 0], np.float32)
+
     own = 2 * traits["own"] * squared_snr[:, None] / _LENGTHS
-    excess = levels[steps, traits["band"], :3] - _USUAL
+    excess = levels[steps, traits["band"], :3] - usual
     unexplained = excess - own / degrees_of_freedom[traits["band"], None]
-    # Not a matrix product, whose rounding depends on the number of rows, and so on the lanes.
-    in_band = np.sum(np.maximum(unexplained, np.clip(excess, -_FURTHEST_FALLS, 0)) * _SHRINKAGE, axis=-1)
-    flat = np.minimum(levels[steps, -1, 2] - own[:, 2] / degrees_of_freedom[-1], levels[steps, -1, 3]) / _USUAL_FLAT
-    return 1 + traits["recent"] * np.where(flat > 1, np.maximum(in_band, flat - 1), in_band)
+    # Not a matrix product, whose rounding depends on the number of rows.
+    in_band = np.sum(np.maximum(unexplained, np.clip(excess, -furthest_falls, 0)) * weights, axis=-1)
+
+    after, before = levels[steps, -1, 2] - own[:, 2] / degrees_of_freedom[-1], levels[steps, -1, 3]
+    broadband = np.minimum(after, before) / model.usual_broadband
+    rise = np.where(broadband > 1, np.maximum(in_band, broadband - 1), in_band)
+    return np.maximum(1 + traits["recent"] * rise, _LOWEST_VARIANCE).astype(np.float32)

@@ -18,6 +18,10 @@ BAND_TOPS = np.array([65, 110, 190, 400])
 WINDOWS = ((-1.25, -0.25), (-4.0, -0.25), (0.0625, 0.1875), (-0.1875, 0.0))
 """Seconds from a trigger, over which that level is measured."""
 
+_RINGDOWN_TOP = 1.5  # in units of the ringdown's frequency
+_RINGDOWN_CYCLES, _RINGDOWN_SPIN = 0.095, 0.35  # f M = cycles × (1 + spin × effective spin), for like masses
+_LEAST_RINGING, _RINGING_MASS = 0.05, 300  # The share of SNR² after a merger is the least + (total mass / mass)².
+
 
 def inspiral_power(psd: Psd, f_low: float, f_high: float) -> NDArray[np.float64]:
     """At HERTZ, the share of an inspiral's SNR². Lines are averaged over each hertz."""
@@ -38,13 +42,19 @@ def frequency_moments(factors: Factors) -> tuple[NDArray[np.float64], NDArray[np
     return first / total, np.sqrt(np.maximum(second / total - (first / total) ** 2, 4))
 
 
-def log_weights(factors: Factors) -> NDArray[np.float32]:
-    """What each template adds to the log odds of a peak. It averages 0 over the prior.
+def log_weights(prior: NDArray[np.float64], bandwidths: NDArray) -> NDArray[np.float32]:
+    """What each template adds to the log odds of a peak:  ln(prior / bandwidth),  less its mean over the prior.
 
-    That is the log of its prior weight, and of the width of its peaks: the odds are an integral over time.
+    The odds are an integral over time, and a narrow band makes a wide peak.
     """
-    logs = np.log(factors.prior / frequency_moments(factors)[1])
-    return (logs - factors.prior @ logs).astype(np.float32)
+    logs = np.log(prior / bandwidths)
+    return (logs - prior @ logs).astype(np.float32)
+
+
+def frequency_before(seconds: NDArray, traits: Columns) -> NDArray:
+    """That which templates pass so long before their merger. At the merger and after it, the top of their ringdown."""
+    top = np.minimum(_RINGDOWN_TOP * traits["f_end"], HERTZ[-1].item())
+    return np.minimum(traits["chirp"] * np.maximum(seconds, 1e-9) ** -0.375, top)
 
 
 def template_traits(factors: Factors, power: NDArray[np.float64]) -> Columns:
@@ -59,9 +69,8 @@ def template_traits(factors: Factors, power: NDArray[np.float64]) -> Columns:
 
     before = {edge: share_before(edge) for window in WINDOWS[:2] for edge in window}
     # The whitening filter delays a heavy binary's low frequencies, and rings at its lines.
-    ringing = np.minimum(0.05 + ((bank.mass1 + bank.mass2) / 300) ** 2, 1)
+    ringing = np.minimum(_LEAST_RINGING + ((bank.mass1 + bank.mass2) / _RINGING_MASS) ** 2, 1)
     traits = {
-        "log_weight": log_weights(factors),
         "chirp": chirp,
         "lead": factors.leads,
         "mass": (bank.mass1 + bank.mass2) * lal.MTSUN_SI,
@@ -79,5 +88,6 @@ def template_traits(factors: Factors, power: NDArray[np.float64]) -> Columns:
 def _end_frequencies(factors: Factors) -> NDArray[np.float64]:
     """Near the ringdown, and within the band."""
     bank = factors.bank
-    ringdown = 0.095 * (1 + 0.35 * bank.effective_spin) / ((bank.mass1 + bank.mass2) * lal.MTSUN_SI)
+    total_mass = (bank.mass1 + bank.mass2) * lal.MTSUN_SI
+    ringdown = _RINGDOWN_CYCLES * (1 + _RINGDOWN_SPIN * bank.effective_spin) / total_mass
     return np.minimum(np.maximum(ringdown, bank.f_lower + 5), min(HERTZ[-1], factors.recipe.f_high))

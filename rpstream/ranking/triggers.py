@@ -1,43 +1,32 @@
-"""Triggers as columns."""
+"""The table of triggers, which is the boundary between the filter and the verdict.
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+A table is a dict of equally long columns. `TriggerColumns` gives their names and types, and docs/messages.md their
+meanings. The functions here work on any such dict.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, get_args, get_type_hints
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.kernels.reconstruction import MARGIN
 from rpstream.messages import TriggerColumns
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import Span, to_ns
-from rpstream.times import NS_PER_SECOND
 
 Columns = dict[str, NDArray]
 Trigger = dict[str, Any]  # one row of them
+
+NO_TRIGGERS: Columns = {
+    name: np.empty(0, get_args(get_args(array_type)[1])[0])
+    for name, array_type in get_type_hints(TriggerColumns).items()
+}
 
 FLAGS = {"gate": 1, "quality": 2, "injection": 4, "idq": 8}
 FLAG_MEMORY = 8 * RATE
 """Samples for which a gate or a veto is remembered, so that it can flag an event that was held."""
 
 _NEAR = RATE  # A trigger within this many samples of a gate or a veto is flagged.
-
-SERIES_LENGTH = 2 * MARGIN - 3  # It is centred on the summit, which may lie two samples from the peak found.
-
-NO_TRIGGERS: Columns = {
-    "time_ns": np.empty(0, np.int64),
-    "template_id": np.empty(0, np.int32),
-    **{
-        name: np.empty(0, np.float32)
-        for name in ("snr", "coa_phase", "chisq", "reweighted_snr", "sigmasq", "ranking_snr")
-    },
-}
-
-_SLOT_NS = NS_PER_SECOND // 16
-
-
-def reweighted_snr(snr: NDArray[np.float32], chisq: NDArray[np.float32]) -> NDArray[np.float32]:
-    """PyCBC's `newsnr`, for a reduced χ²."""
-    return (snr * ((1 + np.maximum(chisq, 1).astype(float) ** 3) / 2) ** (-1 / 6)).astype(np.float32)
 
 
 def flag_bits(times_ns: NDArray[np.int64], gates: Iterable[Span], vetoes: Iterable[Span]) -> NDArray[np.uint8]:
@@ -51,55 +40,61 @@ def flag_names(bits: int) -> list[str]:
     return [name for name, bit in FLAGS.items() if bits & bit]
 
 
-def columns_of(message: TriggerColumns) -> Columns:
+def columns_of(message: Mapping[str, object]) -> Columns:
     return {name: column for name, column in message.items() if isinstance(column, np.ndarray)}
+
+
+def length(columns: Columns) -> int:
+    return len(columns["time_ns"])
 
 
 def joined(parts: Sequence[Columns]) -> Columns:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def selected(columns: Columns, rows: NDArray) -> Columns:
+def selected(columns: Columns, rows: NDArray | slice) -> Columns:
+    """`rows` are positions, a mask or a slice."""
+    if isinstance(rows, np.ndarray) and rows.dtype == bool:
+        rows = np.flatnonzero(rows)
     return {name: column[rows] for name, column in columns.items()}
+
+
+def between(columns: Columns, start_ns: int, stop_ns: int) -> Columns:
+    """Of a table that is in order of time."""
+    return selected(columns, slice(*np.searchsorted(columns["time_ns"], [start_ns, stop_ns])))
 
 
 def trigger_at(triggers: Columns, row: int | np.integer) -> Trigger:
     return {name: column[row].item() for name, column in triggers.items()}
 
 
-def best_first(triggers: Columns) -> NDArray[np.intp]:
-    """A total order, so that how the bank is shared among lanes never decides a tie."""
-    return np.lexsort((triggers["time_ns"], triggers["template_id"], -triggers["ranking_snr"]))
-
-
-def strongest(triggers: Columns, limit: int) -> Columns:
-    """The best `limit`, in their own order."""
-    if len(triggers["snr"]) <= limit:
+def strongest(triggers: Columns, limit: int, by: str) -> Columns:
+    """The `limit` with the highest values in a column, in their own order. No tie depends on that order."""
+    if length(triggers) <= limit:
         return triggers
-    ranks = triggers["ranking_snr"]
-    least = np.partition(ranks, -limit)[-limit]
-    kept, ties = ranks > least, np.flatnonzero(ranks == least)
-    kept[ties[best_first(selected(triggers, ties))[: limit - kept.sum()]]] = True
-    return selected(triggers, np.flatnonzero(kept))
+    values = triggers[by]
+    least = np.partition(values, -limit)[-limit]
+    kept, ties = values > least, np.flatnonzero(values == least)
+    first_ties = np.lexsort((triggers["time_ns"][ties], triggers["template_id"][ties]))[: limit - kept.sum()]
+    kept[ties[first_ties]] = True
+    return selected(triggers, kept)
 
 
 def in_order(times_ns: NDArray[np.int64], template_ids: NDArray[np.int32]) -> NDArray[np.intp]:
-    """The rows of one stride by time and then template. One key sorts many times faster than two."""
+    """The rows by time and then template."""
     if not len(times_ns):
         return np.empty(0, np.intp)
-    return np.argsort((times_ns - times_ns.min()) * (int(template_ids.max()) + 1) + template_ids)
+    templates = int(template_ids.max()) + 1
+    if int(np.ptp(times_ns)) * templates >= 2**62:
+        return np.lexsort((template_ids, times_ns))
+    return np.argsort((times_ns - times_ns.min()) * templates + template_ids)  # One key sorts many times faster.
 
 
-def slot_winners(triggers: Columns, threshold: float) -> NDArray[np.intp]:
-    """The row of the best trigger above `threshold` in each sixteenth of a second, in order of time."""
-    loud = np.flatnonzero(triggers["ranking_snr"] >= threshold)
-    if not len(loud):
-        return loud
-    ranked = loud[best_first(selected(triggers, loud))]
-    return ranked[np.unique(triggers["time_ns"][ranked] // _SLOT_NS, return_index=True)[1]]
+def ordered(triggers: Columns) -> Columns:
+    return selected(triggers, in_order(triggers["time_ns"], triggers["template_id"]))
 
 
 def best_of_each(cells: NDArray, statistic: NDArray) -> NDArray[np.intp]:
-    """The position of the highest statistic in each cell, by rising cell."""
+    """The position of the highest statistic in each cell, by rising cell. Of equal ones, the first."""
     order = np.lexsort((-statistic, cells))
     return order[np.flatnonzero(np.diff(cells[order], prepend=cells.min(initial=0) - 1))]

@@ -19,7 +19,7 @@ from rpstream.pipeline.loading import known_keys, load_pipeline
 
 ROOT = Path(__file__).parents[2]
 LAYERS = [
-    "cli",
+    "cli api",
     "alerts",
     "studies report",
     "pipeline",
@@ -30,6 +30,7 @@ LAYERS = [
     "ranking",
     "factors",
     "bank noise kernels",
+    "model",
     "messages sites times errors logs",
 ]
 

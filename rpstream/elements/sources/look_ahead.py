@@ -8,6 +8,7 @@ from rpstream.elements.buffers import Gap, Strain
 from rpstream.errors import InputError
 from rpstream.noise.conditioning import RATE, Conditioning
 from rpstream.noise.psd import Psd
+from rpstream.noise.repeats import Repeats
 from rpstream.noise.timeline import Timeline, classify
 from rpstream.noise.tracking import PsdTracker, new_segments
 
@@ -70,6 +71,7 @@ class LookAhead:
         """From the start of the first stretch in `pieces`."""
         tracker, finder, faults = PsdTracker(self.duration), self.finder(), set[str]()
         timeline, conditioning, periodograms = None, None, tracker.periodograms
+        repeats = Repeats()
         for piece in pieces:
             if finder.is_new(piece):
                 break
@@ -79,7 +81,7 @@ class LookAhead:
                 continue
             if not conditioning or (conditioning.input_rate != piece.rate and not periodograms):
                 conditioning = Conditioning(piece.rate, self.f_low)
-            faults |= _add(piece, timeline, conditioning)
+            faults |= _add(piece, timeline, conditioning, repeats)
             periodograms.extend(periodogram for _, periodogram in new_segments(timeline, piece.start))
             if len(periodograms) == periodograms.maxlen:
                 break
@@ -98,13 +100,13 @@ class LookAhead:
         return psd
 
 
-def _add(piece: Strain, timeline: Timeline, conditioning: Conditioning) -> set[str]:
+def _add(piece: Strain, timeline: Timeline, conditioning: Conditioning, repeats: Repeats) -> set[str]:
     """Returns what was wrong with any of the samples."""
     if piece.hole:
         timeline.add_strain(piece.samples, conditioning, piece.hole)
         return set()
     faults = set()
-    for span, strain in classify(piece.samples, piece.start, piece.rate):
+    for span, strain in repeats.classify(piece.samples, piece.start, piece.rate):
         if span.label:
             faults.add(span.label)
             timeline.add_gap(span.stop, span.label)

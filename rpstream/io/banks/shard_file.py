@@ -14,7 +14,7 @@ from rpstream.io.atomic import atomic_path
 from rpstream.kernels.correlation import Tiles
 from rpstream.kernels.reconstruction import Mixing
 
-VERSION = 1
+VERSION = 2
 
 _PARTS = (Tiles, Mixing, Members)
 

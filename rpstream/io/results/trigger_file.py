@@ -17,6 +17,7 @@ from rpstream.io.results.json_lines import to_json
 from rpstream.kernels.reconstruction import CHISQ_DOF
 from rpstream.messages import Message, Spectrum, Triggers, WhitenedStrain
 from rpstream.noise.conditioning import RATE
+from rpstream.noise.spans import to_ns
 from rpstream.ranking.triggers import columns_of
 from rpstream.times import NS_PER_SECOND
 
@@ -24,11 +25,12 @@ FORMAT, VERSION = "rpstream-triggers", 1
 
 WHITENED_PIECE = RATE // 4  # Samples for each entry of whitened/start_ns.
 _BUFFERED_ROWS = 2**16
+_SAMPLES_A_ROW = 32  # that take as much memory
 _BUFFERED_MESSAGES = 256
 
 
 class TriggerWriter:
-    """Takes published messages, of any detectors. SavedBackground stays bounded however many there are."""
+    """Takes published messages, of any detectors. Its memory stays bounded however many there are."""
 
     def __init__(self, file: h5py.File, factors: Factors) -> None:
         self._file, self._factors = file, factors
@@ -60,11 +62,16 @@ class TriggerWriter:
         return previous != message["factor_epoch"]
 
     def _add_whitened(self, message: WhitenedStrain) -> None:
-        if not message["history"]:
-            pieces = len(message["samples"]) // WHITENED_PIECE
-            times = message["start_ns"] + np.arange(pieces) * (WHITENED_PIECE * NS_PER_SECOND // RATE)
-            self._pending[f"{message['ifo']}/whitened/samples"].append(message["samples"])
-            self._pending[f"{message['ifo']}/whitened/start_ns"].append(times)
+        ifo, samples = message["ifo"], message["samples"]
+        if message["history"]:
+            self._pending[f"{ifo}/history/samples"].append(samples)
+            self._pending[f"{ifo}/history/stop_ns"].append(np.array([message["start_ns"] + to_ns(len(samples))]))
+            self._pending[f"{ifo}/history/length"].append(np.array([len(samples)]))
+            self._rows += len(samples) // _SAMPLES_A_ROW
+        else:
+            times = message["start_ns"] + np.arange(len(samples) // WHITENED_PIECE) * to_ns(WHITENED_PIECE)
+            self._pending[f"{ifo}/whitened/samples"].append(samples)
+            self._pending[f"{ifo}/whitened/start_ns"].append(times)
 
     def _add_triggers(self, message: Triggers) -> None:
         ifo, rows = message["ifo"], message["template_id"]

@@ -50,6 +50,13 @@ class TriggerReader:
             columns = {name: column[wanted] for name, column in zip(stored, piece, strict=True)}
             yield {name: columns.get(name, np.zeros(np.count_nonzero(wanted))) for name in names}
 
+    def count(self, name: str) -> int | None:
+        """The length of a dataset of numbers, or None if there is none."""
+        return len(self._dataset(name, "fiu")) if name in self._file else None
+
+    def rows(self, name: str, rows: slice) -> NDArray:
+        return self._dataset(name, "fiu")[rows]
+
     def searched(self, ifo: str) -> NDArray[np.float64]:
         """(span, 2) GPS seconds."""
         return np.stack([self._dataset(f"{ifo}/search/{edge}_time", "f")[()] for edge in ("start", "end")], axis=1)

@@ -38,23 +38,24 @@ typedef struct {
     float chisq;
 } Peak;
 
-/* What is carried from shard to shard of one stride. reconstruct.h says how it bounds the work. */
+/* `spare` is each template's share of a stride's budget. reconstruct.h says how it bounds the work. The others add up
+ * the templates whose threshold was raised, and keep the highest such threshold. */
 typedef struct {
-    double spare, loudest, templates, threshold;
+    double spare, templates, threshold;
 } Budget;
 
 typedef struct {
     size_t groups, stride, coefficient_count;
     const int32_t *ranks, *sizes;  /* [group] */
     const float *gains;            /* [group] */
-    const float *levels;           /* [group][for every other sample, for every sample] at `threshold` */
+    const float *levels;           /* [group][for every other sample, for every sample] at its threshold */
     const int32_t *screen_ranks;   /* [template] the leading rows that hold all but SCREEN_LOSS of it */
     const cfloat *coefficients;    /* [group][template][row] */
     const cfloat *autocorrelation; /* [template][CHISQ_LAGS] */
     const cfloat *tail;            /* [row][2 MARGIN] */
     const cfloat *series;          /* [row][stride] */
     const float *interpolator;     /* [PHASES][re, im][TAPS] */
-    float threshold;
+    const float *thresholds;       /* [group] */
     Budget *budget;                /* in and out */
     Peak *peaks;                   /* out: room for every peak that PEAK_WINDOW allows */
 } Reconstruction;

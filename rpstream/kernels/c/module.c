@@ -110,13 +110,12 @@ static PyObject *py_correlate(PyObject *Py_UNUSED(module), PyObject *args) {
 }
 
 static PyObject *py_reconstruct(PyObject *Py_UNUSED(module), PyObject *args) {
-    enum { RANKS, SIZES, GAINS, LEVELS, USED, COEFFICIENTS, SHAPES, TAIL, SERIES, INTERPOLATOR, BUDGET, PEAKS,
-           ARRAYS };
+    enum { THRESHOLDS, RANKS, SIZES, GAINS, LEVELS, USED, COEFFICIENTS, SHAPES, TAIL, SERIES, INTERPOLATOR, BUDGET,
+           PEAKS, ARRAYS };
     Py_buffer a[ARRAYS];
     const char *name;
     Py_ssize_t stride;
-    float threshold;
-    if (!PyArg_ParseTuple(args, "snfy*y*y*y*y*y*y*y*y*y*w*w*", &name, &stride, &threshold, a + RANKS, a + SIZES,
+    if (!PyArg_ParseTuple(args, "sny*y*y*y*y*y*y*y*y*y*y*w*w*", &name, &stride, a + THRESHOLDS, a + RANKS, a + SIZES,
                           a + GAINS, a + LEVELS, a + USED, a + COEFFICIENTS, a + SHAPES, a + TAIL, a + SERIES,
                           a + INTERPOLATOR, a + BUDGET, a + PEAKS))
         return NULL;
@@ -125,11 +124,13 @@ static PyObject *py_reconstruct(PyObject *Py_UNUSED(module), PyObject *args) {
         .gains = a[GAINS].buf, .levels = a[LEVELS].buf, .screen_ranks = a[USED].buf,
         .coefficients = a[COEFFICIENTS].buf, .coefficient_count = a[COEFFICIENTS].len / sizeof(cfloat),
         .autocorrelation = a[SHAPES].buf, .tail = a[TAIL].buf, .series = a[SERIES].buf,
-        .interpolator = a[INTERPOLATOR].buf, .threshold = threshold, .budget = a[BUDGET].buf, .peaks = a[PEAKS].buf};
+        .interpolator = a[INTERPOLATOR].buf, .thresholds = a[THRESHOLDS].buf, .budget = a[BUDGET].buf,
+        .peaks = a[PEAKS].buf};
     const Kernels *kernels = NULL;
     int valid = choose(name, &kernels) && is_stride(job.stride, "stride") &&
                 holds_indices(a + RANKS, "ranks", job.groups, 1, MAX_RANK) &&
                 holds_indices(a + SIZES, "sizes", job.groups, 1, MAX_COUNT) &&
+                holds(a + THRESHOLDS, "thresholds", job.groups, sizeof(float)) &&
                 holds(a + GAINS, "gains", job.groups, sizeof(float)) &&
                 holds(a + LEVELS, "levels", 2 * job.groups, sizeof(float)) &&
                 holds(a + BUDGET, "budget", 1, sizeof(Budget)) &&

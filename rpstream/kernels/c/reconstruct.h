@@ -2,14 +2,15 @@
  * stride joined to this one, less MARGIN samples at each end.
  *
  * A very loud signal lifts most of a bank over the threshold. Work beyond what noise needs is therefore paid from the
- * stride's budget, in blocks computed. Once that is spent, a group that needs more has its threshold raised in steps.
- * It never passes the loudest peak so far, and passes QUIET_CEILING only as far as the group's own loudest allows. */
+ * group's share of the stride's budget, in blocks computed. Once that is spent, the group's threshold is raised in
+ * steps, but never past its own loudest peak. No group depends on another, so it does not matter how lanes share them. */
 
-static const float PEAK_COST = 80, STEP_COST = 300, THRESHOLD_STEP = 1.3f, QUIET_CEILING = 8, NEAR_LOUDEST = 0.9f;
+static const float PEAK_COST = 80, STEP_COST = 300, THRESHOLD_STEP = 1.3f, NEAR_LOUDEST = 0.9f;
 
 typedef struct {
     float threshold, screen_level, level; /* the last two are for every other sample, and for every sample */
     float usual, excess, loudest;         /* a template's work in noise, with room to spare; the group's beyond that */
+    double spare;                         /* what is left of the group's budget */
 } Cuts;
 
 enum { BATCH = 16 }; /* templates */
@@ -141,23 +142,22 @@ TARGET static Peak *search_template(const Reconstruction *job, Snr *snr, const u
 }
 
 INLINE Cuts first_cuts(const Reconstruction *job, size_t group) {
-    float threshold = job->threshold, screen_level = job->levels[2 * group];
+    float threshold = job->thresholds[group], screen_level = job->levels[2 * group];
     float hits = expf(-screen_level * screen_level / 2) / 2, peaks = expf(-threshold * threshold / 2);
     float usual = 2 * (float)job->stride * (hits + PEAK_COST * peaks);
-    return (Cuts){threshold, screen_level, job->levels[2 * group + 1], usual, 0, 0};
+    return (Cuts){threshold, screen_level, job->levels[2 * group + 1], usual, 0, 0,
+                  job->budget->spare * job->sizes[group]};
 }
 
 /* After `count` templates. Returns whether the cuts have been raised. */
 INLINE int settle(Budget *budget, Cuts *cuts, size_t count) {
-    if (cuts->loudest > budget->loudest) budget->loudest = cuts->loudest;
     cuts->excess -= cuts->usual * (float)count;
     if (cuts->excess < -STEP_COST) cuts->excess = -STEP_COST;
     if (cuts->excess < STEP_COST) return 0;
-    budget->spare -= cuts->excess;
+    cuts->spare -= cuts->excess;
     cuts->excess = 0;
-    float ceiling = fmaxf(NEAR_LOUDEST * cuts->loudest, fminf(QUIET_CEILING, 0.99f * (float)budget->loudest));
-    float factor = fminf(THRESHOLD_STEP, ceiling / cuts->threshold);
-    if (budget->spare > 0 || !(factor > 1.02f)) return 0;
+    float factor = fminf(THRESHOLD_STEP, NEAR_LOUDEST * cuts->loudest / cuts->threshold);
+    if (cuts->spare > 0 || !(factor > 1.02f)) return 0;
     /* The levels' allowance for noise grows too, which errs on the safe side. */
     cuts->threshold *= factor, cuts->screen_level *= factor, cuts->level *= factor;
     budget->threshold = fmax(budget->threshold, cuts->threshold);
@@ -201,7 +201,7 @@ TARGET static ptrdiff_t reconstruct(const Reconstruction *job) {
                 work.snr.template_index = first + member, work.snr.coefficients = coefficients + member * rank;
                 peaks = search_template(job, &work.snr, work.hits + member * (job->stride / 64), &cuts, peaks);
             }
-            job->budget->templates += cuts.threshold > job->threshold ? count : 0;
+            job->budget->templates += cuts.threshold > job->thresholds[group] ? count : 0;
             if (settle(job->budget, &cuts, count)) set_floors(work.columns, work.vectors, cuts.screen_level, work.floors);
         }
     }

@@ -7,8 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from threading import Event
 
-from rpstream.coincidence.network import Network
-from rpstream.coincidence.significance import pair_names
+from rpstream.coincidence.background import pair_names
 from rpstream.errors import InputError, RpstreamError
 from rpstream.io.banks.factor_file import read_factors
 from rpstream.io.results.journal import Journal, JournalError
@@ -23,6 +22,7 @@ from rpstream.pipeline.network.members import Members
 from rpstream.pipeline.network.pacing import Pacer
 from rpstream.pipeline.network.progress import Progress
 from rpstream.pipeline.network.ranking_failures import RankingFailures
+from rpstream.pipeline.network.replay import network_of
 from rpstream.pipeline.network.saved_background import SavedBackground
 from rpstream.pipeline.records import Records
 from rpstream.pipeline.replay import await_subscribers, open_publisher
@@ -101,17 +101,8 @@ class LiveNetwork:
     def _load(self, journal: Journal) -> bool:
         """Returns whether the journal has a background."""
         shared, rules = self._settings.shared, self._settings.coincidence
-        window, hold = shared.emitter.cluster_window, shared.emitter.hold
-        self._network = Network(
-            self._factors,
-            self._settings.detectors,
-            rules.max_far,
-            rules.loud_snr,
-            window,
-            hold,
-            rules.late_limit,
-            rules.merger_rates.model_dump(),
-        )
+        ifos, hold = self._settings.detectors, shared.emitter.hold
+        self._network = network_of(shared, rules, self._factors, ifos, hold, rules.late_limit)
         self._records = Records(self._directory, journal, self._factors, NETWORK, shared.output)
         self._progress = Progress(journal, self._records.resume_ns)
         self._saved = SavedBackground(self._network, self._factors)
@@ -168,7 +159,7 @@ class LiveNetwork:
         status = self._progress.report(network_status(self._factors.fingerprint, present, observing), network.done_ns)
         status["detectors"] = members = {ifo: self._member(ifo) for ifo in network.detectors}
         status["background_seconds"] = {
-            name: network.background.total(name).seconds for name in pair_names(list(members))
+            name: network.background.pages.seconds(name) for name in pair_names(list(members))
         }
         limit = self._settings.coincidence.late_limit
         alarms = [

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
-from rpstream.coincidence.follow_up import OFF_SOURCE
+from rpstream.coincidence.coherence import OFF_SOURCE
 from rpstream.factors.model import Factors
 from rpstream.messages import Candidate, DetectorMessage, Status, merger_ns
 from rpstream.messages.status import standing_gap

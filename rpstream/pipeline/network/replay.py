@@ -1,10 +1,11 @@
 """Merge several detectors' replays by the time of their data, and find the candidates in them."""
 
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from rpstream.coincidence.network import Network
 from rpstream.factors.model import Factors
+from rpstream.io.model_file import read_model
 from rpstream.messages import Candidate, DetectorMessage
 from rpstream.noise.spans import FOR_EVER
 from rpstream.pipeline.network.coinc_folder import CoincFolder
@@ -13,6 +14,15 @@ from rpstream.pipeline.network.saved_background import SavedBackground
 from rpstream.pipeline.settings import Coincidence, Settings
 
 Streams = Mapping[str, Iterator[DetectorMessage]]
+
+
+def network_of(
+    settings: Settings, rules: Coincidence, factors: Factors, ifos: Iterable[str], hold: float | None, late_limit: float
+) -> Network:
+    window, model = settings.emitter.cluster_window, read_model(settings.model)
+    return Network(
+        factors, ifos, rules.max_far, rules.loud_snr, window, hold, late_limit, rules.merger_rates.given, model
+    )
 
 
 def replay_network(
@@ -25,18 +35,8 @@ def replay_network(
     save_background: Path | None = None,
 ) -> Generator[DetectorMessage | Candidate]:
     """Every detector's messages, and the candidates. Their coinc files go into the folder `coincs`."""
-    window = settings.emitter.cluster_window
-    # Unless it is paced, nobody is waiting, so the whole window is seen before a candidate is named.
-    hold = settings.emitter.hold if paced else window
-    network = Network(
-        factors,
-        streams,
-        coincidence.max_far,
-        coincidence.loud_snr,
-        window,
-        hold,
-        merger_rates=coincidence.merger_rates.model_dump(),
-    )
+    # Unless it is paced, nobody is waiting, so all that bears on a candidate is seen before it is named.
+    network = network_of(settings, coincidence, factors, streams, settings.emitter.hold if paced else None, 0)
     saved = SavedBackground(network, factors)
     if coincidence.background:
         saved.start_from(coincidence.background)
