@@ -9,14 +9,17 @@ from typing import TYPE_CHECKING, Any
 from rpstream.errors import RpstreamError
 
 if TYPE_CHECKING:
+    from rpstream.api.search import search
     from rpstream.factors.projection import RandomProjection, block_correlations, jl_dimension, sliding_correlations
     from rpstream.factors.randomized import loss_bound, randomized_qb, svd_from_qb
     from rpstream.factors.variants import bilateral_svd, projected_svd
+    from rpstream.io.results.search_results import Results, read_results
     from rpstream.stream.subscriber import Subscriber
     from rpstream.studies.banks import template_matrix
 
 __all__ = [
     "RandomProjection",
+    "Results",
     "RpstreamError",
     "Subscriber",
     "bilateral_svd",
@@ -25,12 +28,16 @@ __all__ = [
     "loss_bound",
     "projected_svd",
     "randomized_qb",
+    "read_results",
+    "search",
     "sliding_correlations",
     "svd_from_qb",
     "template_matrix",
 ]
 
 _HOMES = {
+    "api.search": ("search",),
+    "io.results.search_results": ("Results", "read_results"),
     "factors.projection": ("RandomProjection", "block_correlations", "jl_dimension", "sliding_correlations"),
     "factors.randomized": ("loss_bound", "randomized_qb", "svd_from_qb"),
     "factors.variants": ("bilateral_svd", "projected_svd"),

@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 from rpstream.errors import InputError
 from rpstream.io.lock import lock_directory
 from rpstream.io.results.journal import DamagedJournalError, Journal, write_ahead_log
+from rpstream.io.results.search_files import RESULTS
 from rpstream.io.text import reading
 from rpstream.messages import Candidate, Event, merger_ns
 from rpstream.stream import wire
@@ -106,7 +107,7 @@ def trigger_files(paths: Sequence[Path]) -> list[Path]:
     """A directory stands for the rolling files of the daemons that wrote there."""
     files: dict[Path, Path] = {}
     for path in paths:
-        members = sorted(path.glob("**/*-RPSTREAM-*.h5")) if path.is_dir() else [path]
+        members = sorted([*path.glob("**/*-RPSTREAM-*.h5"), *path.glob(RESULTS)]) if path.is_dir() else [path]
         if not members and not (path / JOURNAL).is_file():
             raise InputError(f"{path}: there are no trigger files in this directory")
         files |= {member.resolve(): member for member in members}

@@ -1,0 +1,117 @@
+"""Cut the time that has data into jobs, each with a key that changes whenever its result would."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from igwn_segments import segment, segmentlist
+from numpy.typing import NDArray
+
+from rpstream.elements.sources.archive import ArchiveSource
+from rpstream.elements.sources.patching import joined
+from rpstream.io.results.job_cache import fingerprint
+from rpstream.io.strain.archive import Archive, identity, single_rate_parts
+from rpstream.noise.conditioning import RATE
+from rpstream.noise.spans import Span, clipped, from_ns
+from rpstream.pipeline.archive.filtering import Job
+from rpstream.pipeline.assembly import configured_psd, peak_elements
+from rpstream.pipeline.settings import Settings
+from rpstream.ranking.ranked_bank import RankedBank
+from rpstream.times import NS_PER_SECOND
+
+LENGTH = 1024 * RATE
+"""Jobs end at multiples of this in GPS time, so that more data change only the jobs that they touch."""
+
+_SHORTEST = LENGTH // 4  # A shorter end goes with its neighbour.
+_BRIDGED = 64 * RATE  # A job goes on across a gap this long, and one PSD serves both sides.
+
+
+@dataclass(frozen=True)
+class Confined:
+    """Strain of one rate, as if it had data only within some spans."""
+
+    archive: Archive
+    segments: Sequence[tuple[int, int]]
+
+    @classmethod
+    def of(cls, archive: Archive, spans_ns: segmentlist) -> "Confined":
+        rate = archive.sample_rate
+        allowed = [(-(-start * rate // NS_PER_SECOND), stop * rate // NS_PER_SECOND) for start, stop in spans_ns]
+        return cls(archive, [tuple(span) for span in _segments(allowed) & _segments(archive.segments)])
+
+    @property
+    def ifo(self) -> str:
+        return self.archive.ifo
+
+    @property
+    def sample_rate(self) -> int:
+        return self.archive.sample_rate
+
+    @property
+    def channel(self) -> str | None:
+        return getattr(self.archive, "channel", None)
+
+    @property
+    def flags(self) -> list[Span]:
+        return getattr(self.archive, "flags", [])
+
+    @property
+    def not_observing(self) -> list[Span]:
+        return getattr(self.archive, "not_observing", [])
+
+    def provenance(self, start_s: float, stop_s: float) -> object:
+        return identity(self.archive, start_s, stop_s)
+
+    def read(self, start: int, stop: int) -> NDArray[np.float64]:
+        samples = self.archive.read(start, stop)
+        for first, last in _segments([(start, stop)]) - _segments(self.segments):
+            samples[first - start : last - start] = np.nan
+        return samples
+
+
+def jobs_of(
+    archive: Archive, start: int | None, stop: int | None, segments_ns: segmentlist | None, gates_ns: segmentlist
+) -> list[Job]:
+    """In order of time. `start` and `stop` are in samples. Strain outside `segments_ns` is not even read."""
+    gates, jobs = [Span(from_ns(first), from_ns(last)) for first, last in gates_ns], []
+    parts = single_rate_parts(archive)
+    for part in parts if segments_ns is None else (Confined.of(one, segments_ns) for one in parts):
+        # A gap that holds strain of another rate is that strain's to search.
+        for run in joined(ArchiveSource(part, start, stop).spans(), _BRIDGED if len(parts) == 1 else RATE):
+            jobs += [
+                Job(part, first, last, tuple(clipped(gates, first - LENGTH, last + LENGTH)))
+                for first, last in _cut(run)
+            ]
+    has_data = (job for job in jobs if ArchiveSource(job.archive, job.start, job.stop).spans())
+    return sorted(has_data, key=lambda job: job.start)
+
+
+class JobKeys:
+    """Vetoes, and all of the model but its features, are left out, since they act only on the ranking."""
+
+    def __init__(self, bank: RankedBank, settings: Settings, ifo: str) -> None:
+        factors, psd = bank.factors, configured_psd(settings, bank.factors, ifo)
+        arrays = [factors.psd.values, factors.sigmas, peak_elements(settings, bank, 1)[0].thresholds]
+        arrays += [group.surrogates for group in factors.groups[:: len(factors.groups) // 8 + 1]]
+        arrays += [psd.frequencies, psd.values] if psd else []
+        digest = hashlib.sha256(b"".join(np.ascontiguousarray(one).tobytes() for one in arrays)).hexdigest()
+        keys = settings.whitener, settings.reconstructor, settings.refresher.normalize, settings.refresher.range_limits
+        self._factors = factors
+        self._shared = repr((factors.fingerprint, factors.recipe, digest, keys, bank.model.features))
+
+    def __call__(self, job: Job) -> str:
+        reach = job.reach(self._factors)
+        strain = [identity(one, reach.start / RATE, reach.stop / RATE) for one in (job.archive, job.noise) if one]
+        key = fingerprint(repr((self._shared, job.start, job.stop, clipped(job.gates, *reach[:2]), strain)))
+        return f"{job.archive.ifo}-{job.start // RATE}-{key[:24]}"
+
+
+def _cut(run: Span) -> Iterator[tuple[int, int]]:
+    inner = range(-(-(run.start + _SHORTEST) // LENGTH) * LENGTH, run.stop - _SHORTEST + 1, LENGTH)
+    return pairwise([run.start, *inner, run.stop])
+
+
+def _segments(spans: Sequence[tuple[int, int]]) -> segmentlist:
+    return segmentlist(segment(start, stop) for start, stop in spans if start < stop).coalesce()
