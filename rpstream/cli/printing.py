@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 
 from rpstream.io.results.json_lines import to_json
-from rpstream.messages import Candidate, Event, Member, Message, Status, Timed, merger_ns
+from rpstream.messages import Candidate, Estimate, Event, Member, Message, Status, Timed, merger_ns
 from rpstream.messages.words import classes_in_words, duration_in_words, far_in_words, shape_in_words
 from rpstream.times import utc
 
@@ -120,6 +120,19 @@ def candidate_text(candidate: Candidate) -> str:
     return "  ".join(filter(None, parts))
 
 
+def estimate_text(estimate: Estimate) -> str:
+    parts = [
+        estimate["candidate"],
+        "chirp mass {1:.5g} ({0:.5g} to {2:.5g})".format(*estimate["chirp_mass"]),
+        "mass ratio {1:.2f} ({0:.2f} to {2:.2f})".format(*estimate["mass_ratio"]),
+        "effective spin {1:.2f} ({0:.2f} to {2:.2f})".format(*estimate["chi_eff"]),
+        "{1:.0f} Mpc ({0:.0f} to {2:.0f})".format(*estimate["distance"]),
+        f"{estimate['sky_area']:,.0f} deg²",
+        f"HasNS {estimate['HasNS']:.2f}",
+    ]
+    return "  ".join(parts + [f"WARNING: {warning}" for warning in estimate["warnings"]])
+
+
 def _labelled(headings: Sequence[str], cells: Sequence[str]) -> str:
     rest = zip(headings[2:], cells[2:], strict=True)
     return f"{cells[0]} {cells[1]}  " + "  ".join(f"{name} {cell}" for name, cell in rest if cell)
@@ -132,6 +145,8 @@ def summary(message: Message) -> str:
             text = f"{_labelled(EVENT_HEADINGS, event_cells(message))}  {shape_in_words(message)}".rstrip()
         case "candidate":
             text = candidate_text(message)
+        case "estimate":
+            text = estimate_text(message)
         case "sensitivity":
             text = f"{message['found']} found, {message['missed']} missed, {message['not_searched']} not searched"
             if message["sensitive_distance"] is not None:

@@ -26,13 +26,15 @@ def command(triggers: Path, pipeline: Path | None, coincs: Path | None, as_json:
     from rpstream.io.results.stored_streams import stored_streams
     from rpstream.pipeline.loading import load_pipeline
     from rpstream.pipeline.network.replay import replay_network
+    from rpstream.pipeline.settings import Estimates
 
     loaded = load_pipeline(pipeline, options.take_setting_flags(values), live=False)
     if not loaded.shared.factors:
         raise click.UsageError("Give --factors.")
     factors = read_factors(loaded.shared.factors)
     with stored_streams(triggers, factors) as streams:
-        messages = replay_network(loaded.shared, loaded.coincidence, factors, streams, coincs)
+        rules = loaded.coincidence.model_copy(update={"estimates": Estimates(enabled=False)})
+        messages = replay_network(loaded.shared, rules, factors, streams, coincs)
         candidates = [message for message in messages if message["type"] == "candidate"]
     if as_json:
         for candidate in candidates:

@@ -145,22 +145,25 @@ class _Listing:
         self._as_json = as_json
         self._events: list[tuple[float, list[str]]] = []
         self._candidates: list[tuple[float, list[str]]] = []
+        self._estimates: list[str] = []
         self._sensitivity: Sensitivity | None = None
 
     def add(self, message: "Message") -> None:
-        from rpstream.cli.printing import candidate_cells, event_cells, print_json
+        from rpstream.cli.printing import candidate_cells, event_cells, print_json, summary
 
         if message["type"] == "status":
             self.searched[message["ifo"]] += sum(stop - start for start, stop in message["searched"]) / 1e9
             for start, stop, reason in message["gaps"]:
                 self._gaps[message["ifo"]][reason] += stop - start
         if self._as_json:
-            if message["type"] in ("event", "status", "candidate", "injection", "sensitivity"):
+            if message["type"] in ("event", "status", "candidate", "estimate", "injection", "sensitivity"):
                 print_json(message)
         elif message["type"] == "event":
             self._events.append((-message["ranking_snr"], event_cells(message)))
         elif message["type"] == "candidate":
             self._candidates.append((-message["statistic"], candidate_cells(message)))
+        elif message["type"] == "estimate":
+            self._estimates.append(summary(message))
         elif message["type"] == "sensitivity":
             self._sensitivity = message
 
@@ -187,5 +190,7 @@ class _Listing:
         for headings, rows in (EVENT_HEADINGS, self._events), (CANDIDATE_HEADINGS, self._candidates):
             if rows:
                 print_table(headings, [cells for _, cells in sorted(rows)])
+        for line in self._estimates:
+            print(line)
         if self._sensitivity:
             print(summary(self._sensitivity))

@@ -72,7 +72,7 @@ def command(pipeline: Path | None, output: Path | None, as_json: bool, log_json:
                 if shown.get(message["ifo"]) != state:
                     shown[message["ifo"]] = state
                     lines.write(summary(message))
-            elif message["type"] in ("event", "candidate", "status"):
+            elif message["type"] in ("event", "candidate", "estimate", "status"):
                 lines.write(to_json(message) if as_json else summary(message))
 
 

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
     "topics",
     metavar="TOPIC",
     multiple=True,
-    help="event, candidate, status, triggers or psd; repeatable.  [default: the first two; with --json, three]",
+    help="event, candidate, estimate, status, triggers or psd; repeatable.  [default: the first 3; with --json, 4]",
 )
 @click.option("--after", type=click.IntRange(0, 10**17), metavar="N", default=0, help="Skip events up to number N.")
 @click.option("--new", is_flag=True, help="Skip all events from before now.")
@@ -41,7 +41,7 @@ def command(
     from rpstream import Subscriber
     from rpstream.cli.printing import UNPRINTABLE, print_json, summary
 
-    topics = topics or ("event", "candidate", *["status"] * as_json)
+    topics = topics or ("event", "candidate", "estimate", *["status"] * as_json)
     with (
         Subscriber(
             endpoint,

@@ -84,7 +84,7 @@ def journalled(journal: Journal, topic: str, after: int | None = None) -> list[E
                 key: value for key, value in wire.decode(frames).items() if key not in ("sequence", "run_id", "journal")
             }
             messages.append(message := cast(Event | Candidate, fields))
-            if not math.isfinite(merger_ns(message) + message["lead"]):
+            if topic != "estimate" and not math.isfinite(merger_ns(message) + message["lead"]):
                 raise ValueError("its time is not a number")
     return messages
 
@@ -99,7 +99,7 @@ def not_in_files(journal: Journal) -> list[Event | Candidate]:
                 for topic in DURABLE_TOPICS
                 for one in journalled(journal, topic, checkpoint.get("filed", {}).get(topic, 0))
             ]
-        found = (one for topic in DURABLE_TOPICS for one in journalled(journal, topic))
+        found = (one for topic in ("event", "candidate") for one in journalled(journal, topic))
         return [one for one in found if merger_ns(one) - one["lead"] * 1e9 >= checkpoint["time_ns"]]
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import zmq
 
-DURABLE_TOPICS = ("event", "candidate")
+DURABLE_TOPICS = ("event", "candidate", "estimate")
 CATCH_UP, RECENT = "catch-up", "recent"
 
 _REQUEST = re.compile(rf"{CATCH_UP}/\w{{1,64}}/({'|'.join((*DURABLE_TOPICS, RECENT))})/(\d{{1,19}})".encode())

@@ -39,7 +39,7 @@ class Subscriber:
     def __init__(
         self,
         endpoint: str,
-        topics: Iterable[str] = DURABLE_TOPICS,
+        topics: Iterable[str] = ("event", "candidate"),
         *,
         after: int | None = 0,
         follow: bool = False,

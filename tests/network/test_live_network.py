@@ -61,7 +61,10 @@ def test_a_network_goes_on_without_a_detector_and_across_a_restart(heavy_file, t
         return wait_for(subscriber, lambda one: one["type"] == "candidate" and one["snr"] > 10)
 
     play(0, 1, strain)
-    with running(folder, *network), Subscriber(f"ipc://{folder}/socket", ["candidate", "status"]) as subscriber:
+    with (
+        running(folder, *network),
+        Subscriber(f"ipc://{folder}/socket", ["candidate", "estimate", "status"]) as subscriber,
+    ):
         with running(folder, *livingston, "--publish", "ipc://L1.socket", "--wait-for-subscribers", 1):
             second = 1
             while len(wait_for(subscriber, lambda one: one["type"] == "status")["observing"]) < 2 and second < 16:
@@ -69,16 +72,20 @@ def test_a_network_goes_on_without_a_detector_and_across_a_restart(heavy_file, t
                 second += 1
             play(second, 26, strain)
             pair = next_candidate(subscriber)
+            estimate = wait_for(subscriber, lambda one: one.get("candidate") == pair["id"])
         play(26, 44, ["H1"])
         alone = next_candidate(subscriber)
         wait_for(subscriber, lambda one: "L1 is late or silent" in one.get("alarms", []))
     assert pair["ifos"] == ["H1", "L1"] and event_time(pair) == pytest.approx(20.3, abs=0.02)
     assert all(own["snr_series"] for own in pair["detectors"].values())
+    assert estimate["chirp_mass"][1] == pytest.approx(30.5, abs=4) and Path(estimate["samples_file"]).exists()
     assert alone["single_detector"] and alone["observing"] == ["H1"]
 
     play(44, 60, ["H1"])
     with running(folder, *network), Subscriber(f"ipc://{folder}/socket", ["candidate"]) as subscriber:
         candidates = [next_candidate(subscriber) for _ in chirps]
+        with Subscriber(f"ipc://{folder}/socket", ["estimate"]) as late:
+            assert wait_for(late, lambda one: one["candidate"] == pair["id"])["distance"] == estimate["distance"]
     assert [event_time(one) for one in candidates] == pytest.approx([20.3, 34.3, 50.3], abs=0.02)
     assert candidates[2]["far"] < 2.1 / 45  # The time searched before the restart still counts.
     ids = {one["id"] for one in candidates}

@@ -43,6 +43,6 @@ def test_the_manual_has_the_common_fields():
 
 def test_a_search_sends_the_fields_of_its_types(heavy):
     archives = [Injected(noise(16, ifo=ifo), [Chirp(at(10), 35, 35, 20, CURVE, 25)]) for ifo in ("H1", "L1")]
-    sent = {(message["type"], frozenset(message)) for message in replayed(heavy, archives, PINNED)}
-    names = ("triggers", "event", "status", "psd", "whitened", "candidate")
+    sent = {(message["type"], frozenset(message)) for message in replayed(heavy, archives, PINNED, estimates={})}
+    names = ("triggers", "event", "status", "psd", "whitened", "candidate", "estimate")
     assert sent == {(name, TYPES[name].__required_keys__) for name in names}

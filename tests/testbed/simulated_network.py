@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -46,7 +47,9 @@ def detectors(ifos: Sequence[str], signals: Sequence[Merger], seed: int, seconds
 
 
 def replayed(
-    factors: Factors, archives: Sequence[Archive], settings: Settings, coincs: Path | None = None, **keys: float
+    factors: Factors, archives: Sequence[Archive], settings: Settings, coincs: Path | None = None, **keys: Any
 ) -> Iterator[dict]:
+    """Without estimates, unless they are asked for."""
+    keys.setdefault("estimates", {"enabled": False})
     streams = {archive.ifo: messages_of(replay_nodes(settings, factors, archive)) for archive in archives}
     return replay_network(settings, Coincidence(**keys), factors, streams, coincs)

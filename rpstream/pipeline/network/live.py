@@ -11,10 +11,11 @@ from rpstream.coincidence.background import pair_names
 from rpstream.errors import InputError, RpstreamError
 from rpstream.io.banks.factor_file import read_factors
 from rpstream.io.results.journal import Journal, JournalError
-from rpstream.messages import NETWORK, Candidate, Member, Message, Status
+from rpstream.messages import NETWORK, Candidate, Estimate, Member, Message, Status
 from rpstream.messages.status import as_delivered, network_status
 from rpstream.pipeline.daemon import HEARTBEAT
 from rpstream.pipeline.directory import journal_alarm, open_journal
+from rpstream.pipeline.estimating import Estimating
 from rpstream.pipeline.monitoring import Monitor
 from rpstream.pipeline.network.alert_process import AlertProcess
 from rpstream.pipeline.network.coinc_folder import CoincFolder
@@ -31,6 +32,7 @@ from rpstream.stream.chain import socket_folder
 from rpstream.times import NS_PER_SECOND
 
 _SAVE_EVERY = 30.0  # seconds
+_LAST_ESTIMATES = 10.0  # seconds for which a stopping network waits for them
 _PROGRESS_EVERY_NS = 16 * NS_PER_SECOND
 _DECIDING = "deciding candidates"
 
@@ -48,6 +50,11 @@ class LiveNetwork:
         if not has_background and settings.coincidence.background:
             self._saved.start_from(settings.coincidence.background)
         self._coincs = CoincFolder(directory / "coincs", self._journal)
+        rules = settings.coincidence
+        self._estimating = Estimating(
+            self._factors, directory / "coincs", rules.estimates, live=True, late_limit=rules.late_limit
+        )
+        stack.callback(self._estimating.close)
         self._alerts = private = None
         if settings.alerts:
             private = f"ipc://{socket_folder(stack)}/alerts"
@@ -80,6 +87,7 @@ class LiveNetwork:
             now = time.monotonic()
             if (released_ns := self._pacer.release(now)) is not None:
                 yield from self._decided(self._network.advance, released_ns)
+            yield from map(self._deliver, self._estimating.poll())
             if now - last_status >= HEARTBEAT:
                 self._coincs.retry()
                 last_status, status = now, self._status(now)
@@ -93,6 +101,7 @@ class LiveNetwork:
             time.sleep(0 if received else 0.01)
         if (released_ns := self._pacer.release(time.monotonic())) is not None:
             yield from self._decided(self._network.finish, released_ns)
+        yield from map(self._deliver, self._estimating.finish(_LAST_ESTIMATES))
         yield self._deliver(self._status(time.monotonic()))
         self._save(with_background=True, is_finished=True)
         if self._publisher.held:
@@ -112,6 +121,7 @@ class LiveNetwork:
         for message in self._members.receive():
             with self._failures.caught(f"taking {message['ifo']}'s {message['type']}"):
                 searched = self._network.add(message)
+                self._estimating.add(message)
                 if message["type"] == "triggers":
                     self._pacer.hear(message["ifo"], message["stop_ns"], time.monotonic())
                     self._progress.hear(message["start_ns"], searched)
@@ -123,13 +133,15 @@ class LiveNetwork:
             candidates += decide(until_ns)
         return map(self._deliver, candidates)
 
-    def _deliver(self, message: Candidate | Status) -> Message:
+    def _deliver(self, message: Candidate | Estimate | Status) -> Message:
         self._publisher.publish(message)
         self._monitor.observe(message)
         if message["type"] == "candidate":
             self._coincs.write(message)
             self._members.keep(message)
-        if message["type"] == "candidate" or message["stop_ns"]:
+            with self._failures.caught("preparing an estimate"):
+                self._estimating.add(message)
+        if message["type"] != "status" or message["stop_ns"]:
             self._records.add(message, may_checkpoint=not self._publisher.held)
         return message
 
@@ -179,6 +191,7 @@ class LiveNetwork:
                 self._records.alarm,
                 self._coincs.alarm,
                 journal_alarm(self._directory),
+                self._estimating.alarm,
             ),
         ]
         return as_delivered(status, alarms, self._members.malformed + self._publisher.malformed)

@@ -1,13 +1,15 @@
 """Merge several detectors' replays by the time of their data, and find the candidates in them."""
 
 from collections.abc import Generator, Iterable, Iterator, Mapping
+from contextlib import closing
 from pathlib import Path
 
 from rpstream.coincidence.network import Network
 from rpstream.factors.model import Factors
 from rpstream.io.model_file import read_model
-from rpstream.messages import Candidate, DetectorMessage
+from rpstream.messages import Candidate, DetectorMessage, Estimate
 from rpstream.noise.spans import FOR_EVER
+from rpstream.pipeline.estimating import Estimating
 from rpstream.pipeline.network.coinc_folder import CoincFolder
 from rpstream.pipeline.network.independence import independent_streams
 from rpstream.pipeline.network.saved_background import SavedBackground
@@ -33,18 +35,22 @@ def replay_network(
     coincs: Path | None = None,
     paced: bool = False,
     save_background: Path | None = None,
-) -> Generator[DetectorMessage | Candidate]:
-    """Every detector's messages, and the candidates. Their coinc files go into the folder `coincs`."""
+) -> Generator[DetectorMessage | Candidate | Estimate]:
+    """Every detector's messages, the candidates and their estimates. The files of both go into the folder `coincs`."""
     # Unless it is paced, nobody is waiting, so all that bears on a candidate is seen before it is named.
     network = network_of(settings, coincidence, factors, streams, settings.emitter.hold if paced else None, 0)
     saved = SavedBackground(network, factors)
     if coincidence.background:
         saved.start_from(coincidence.background)
     folder = coincs and CoincFolder(coincs)
-    for message in with_candidates(network, independent_streams(streams)):
-        if folder and message["type"] == "candidate":
-            folder.write(message)
-        yield message
+    with closing(Estimating(factors, coincs, coincidence.estimates, live=paced)) as estimating:
+        for message in with_candidates(network, independent_streams(streams)):
+            if folder and message["type"] == "candidate":
+                folder.write(message)
+            yield message
+            estimating.add(message)
+            yield from estimating.poll()
+        yield from estimating.finish()
     if save_background:
         saved.export(save_background)
 
