@@ -22,6 +22,9 @@ VERSION = 1
 
 CANDIDATE, COINC, P_ASTRO, SNR_PLOT = "candidate.json", "coinc.xml", "p_astro.json", "snr.png"
 SKY_MAP, SKY_PICTURE = "bayestar.multiorder.fits", "bayestar.png"
+ESTIMATE, EM_BRIGHT = "rpstream.estimate.json", "em_bright.json"
+ESTIMATED_MAP, ESTIMATED_PICTURE = "rpstream.multiorder.fits", "rpstream.png"
+SAMPLES, CORNER_PLOT = "rpstream.posterior_samples.hdf5", "rpstream.corner.png"
 
 _IDENTIFYING = "far", "snr", "end_time", "end_time_ns"  # GraceDB keeps these, so they tell one upload from another.
 _ID = re.compile(r"\w[\w.-]{0,100}", re.ASCII)
@@ -66,9 +69,12 @@ class Entry:
         """Its files and its marks, each without the suffix that makes it one. No file is opened."""
         return {path.name.removesuffix(".mark") for path in self.folder.iterdir()}
 
+    def write(self, name: str, contents: bytes) -> None:
+        with atomic_path(self.folder / name) as partial:
+            partial.write_bytes(contents)
+
     def mark(self, step: str, text: str = "") -> None:
-        with atomic_path(self.folder / f"{step}.mark") as partial:
-            partial.write_text(text)
+        self.write(f"{step}.mark", text.encode(errors="replace"))
 
     def marked(self, step: str) -> str | None:
         try:
@@ -107,8 +113,7 @@ class Outbox:
             CANDIDATE: to_json({"version": VERSION, "candidate": candidate, "uploaded": identifying}),
         }
         for name, text in texts.items():
-            with atomic_path(partial / name) as path:
-                path.write_text(text)
+            Entry(partial).write(name, text.encode())
         if server:
             Entry(partial).mark("server", server)
         return Entry(partial.rename(self.folder / candidate["id"]))

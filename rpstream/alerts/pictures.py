@@ -3,20 +3,16 @@
 import subprocess
 import sys
 import tempfile
-from importlib.util import find_spec
 from threading import Event
 
 from matplotlib.figure import Figure
 
-from rpstream.alerts.outbox import SKY_PICTURE, SNR_PLOT, Entry
+from rpstream.alerts.outbox import CORNER_PLOT, ESTIMATED_MAP, ESTIMATED_PICTURE, SAMPLES, SKY_PICTURE, SNR_PLOT, Entry
 from rpstream.errors import RpstreamError
 from rpstream.io.atomic import atomic_path
+from rpstream.io.results.estimate_files import draw_estimate
 from rpstream.report.close_ups import snr_series
 from rpstream.report.messages import Candidate
-
-
-def can_make_sky_maps() -> bool:
-    return bool(find_spec("ligo") and find_spec("ligo.skymap"))
 
 
 def make_snr_plot(entry: Entry) -> None:
@@ -29,6 +25,16 @@ def make_snr_plot(entry: Entry) -> None:
             axes.legend(loc="upper right")
         with atomic_path(entry.folder / SNR_PLOT) as partial:
             figure.savefig(partial, format="png", dpi=100)
+
+
+def make_estimate_pictures(entry: Entry) -> list[str]:
+    """Returns the names of those that could be made."""
+    samples, sky_map = (path if (path := entry.folder / name).exists() else None for name in (SAMPLES, ESTIMATED_MAP))
+    drawn = zip((CORNER_PLOT, ESTIMATED_PICTURE), draw_estimate(samples, sky_map), strict=True)
+    made = {name: picture for name, picture in drawn if picture}
+    for name, picture in made.items():
+        entry.write(name, picture)
+    return list(made)
 
 
 def make_sky_map(entry: Entry, abandoned: Event) -> bool:

@@ -8,6 +8,7 @@ from pathlib import Path
 from rpstream.alerts.outbox import COINC, SKY_MAP, SKY_PICTURE, Entry
 from rpstream.bank.templates import IN_PLANE_SPINS
 from rpstream.io.atomic import atomic_path
+from rpstream.io.results.estimate_files import draw_estimate
 
 
 def localize(entry: Entry) -> None:
@@ -30,26 +31,9 @@ def localize(entry: Entry) -> None:
         sky_map.meta["objid"] = candidate["id"]
         with atomic_path(entry.folder / SKY_MAP) as partial, partial.open("wb") as file:
             io.write_sky_map(file, sky_map, moc=True)
-    _draw(entry.folder / SKY_MAP, entry.folder / SKY_PICTURE)
-
-
-def _draw(source: Path, target: Path) -> None:
-    import ligo.skymap.plot  # noqa: F401 (adds the projection)
-    import numpy as np
-    from ligo.skymap import io, moc, postprocess
-    from matplotlib.figure import Figure
-
-    sky_map = io.read_sky_map(str(source), moc=True)
-    areas = postprocess.crossmatch(sky_map, contours=(0.5, 0.9)).contour_areas
-    density = np.asarray(moc.rasterize(sky_map[["UNIQ", "PROBDENSITY"]], order=8)["PROBDENSITY"])
-    figure = Figure((7, 3.9), layout="constrained")
-    axes = figure.add_subplot(projection="astro hours mollweide")
-    axes.grid(alpha=0.4)
-    axes.imshow_hpx((density, "ICRS"), nested=True, cmap="cylon")  # type: ignore[attr-defined]
-    distance = f"{sky_map.meta['distmean']:.0f} ± {sky_map.meta['diststd']:.0f} Mpc"
-    axes.set_title(f"50% in {areas[0]:,.0f} deg², 90% in {areas[1]:,.0f} deg²; {distance}")
-    with atomic_path(target) as partial:
-        figure.savefig(partial, format="png", dpi=110)
+    _, picture = draw_estimate(None, entry.folder / SKY_MAP)
+    assert picture
+    entry.write(SKY_PICTURE, picture)
 
 
 def _end_with_parent() -> None:

@@ -6,9 +6,9 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
-from rpstream.alerts import conventions, gracedb
+from rpstream.alerts import conventions, gracedb, outbox
 from rpstream.alerts.gracedb import Attachment, GraceDb
-from rpstream.alerts.outbox import COINC, P_ASTRO, SKY_MAP, SKY_PICTURE, SNR_PLOT, Entry
+from rpstream.alerts.outbox import COINC, P_ASTRO, Entry
 from rpstream.pipeline.settings import Alerts
 
 log = logging.getLogger(__name__)
@@ -16,9 +16,16 @@ log = logging.getLogger(__name__)
 ATTACHMENTS = {
     one.name: one
     for one in (
-        Attachment(SNR_PLOT, "SNR series", "background"),
-        Attachment(SKY_MAP, "BAYESTAR sky map", "sky_loc"),
-        Attachment(SKY_PICTURE, "Picture of the BAYESTAR sky map", "sky_loc"),
+        Attachment(outbox.SNR_PLOT, "SNR series", "background"),
+        Attachment(outbox.SKY_MAP, "BAYESTAR sky map", "sky_loc"),
+        Attachment(outbox.SKY_PICTURE, "Picture of the BAYESTAR sky map", "sky_loc"),
+        # gwcelery makes one too, from the template alone.
+        Attachment(outbox.EM_BRIGHT, "Source properties, from rpstream's posterior", "em_bright", supersedes=True),
+        Attachment(outbox.ESTIMATED_MAP, "rpstream's sky map", "sky_loc"),
+        Attachment(outbox.SAMPLES, "rpstream's posterior samples", "pe"),
+        Attachment(outbox.ESTIMATE, "Summary of rpstream's posterior, with any warnings", "pe"),
+        Attachment(outbox.ESTIMATED_PICTURE, "Picture of rpstream's sky map", "sky_loc"),
+        Attachment(outbox.CORNER_PLOT, "Corner plot of rpstream's posterior", "pe"),
     )
 }
 """The files that follow an event and its probabilities, by their names in the outbox."""

@@ -43,21 +43,19 @@ def command(
     stopping = stop_on_signals()
     logs.configure(logs.Style(logs.style().level, "alert", log_json))
 
-    from rpstream import Subscriber
     from rpstream.pipeline.loading import load_pipeline
 
     names = {name: "--" + name.replace("_", "-") for name in values} | {"pipeline": "--gracedb-pipeline"}
     flags = {f"alerts.{name}": (names[name], value) for name, value in values.items()}
     settings = load_pipeline(None, flags).alerts
 
-    from rpstream.alerts.service import TOPICS, AlertService
+    from rpstream.alerts.bookmark import BookmarkedSubscriber
+    from rpstream.alerts.service import AlertService
     from rpstream.pipeline.network.alert_process import reported
     from rpstream.pipeline.settings import Alerts
 
     with ExitStack() as stack:
-        subscriber = stack.enter_context(
-            Subscriber(endpoint, TOPICS, follow=follow, keys=keys, allow_insecure=bool(allow_insecure))
-        )
+        subscriber = stack.enter_context(BookmarkedSubscriber(endpoint, output, follow, keys, bool(allow_insecure)))
         alarms = AlertService(settings or Alerts(), subscriber, output, stack).run(stopping, follow)
         for _ in reported(alarms, stopping) if report_alarms else alarms:
             pass

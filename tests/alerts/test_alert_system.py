@@ -1,36 +1,23 @@
 """What the real alert system needs of an upload, and what it must never be given."""
 
 import io
+import json
 import math
 import os
 import shutil
-from contextlib import ExitStack
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from igwn_ligolw import lsctables, utils
-from testbed.alerting import Alerting, moved_to
+from testbed.alerting import moved_to
 
-from rpstream.alerts import pictures
 from rpstream.alerts.origin import as_replayed
 from rpstream.io.results.coinc_file import write_coinc
 from rpstream.messages import merger_ns
 from rpstream.times import gps_now
 
 LONG_AGO = 1e9, 1e9  # a file's times
-
-
-@pytest.fixture
-def alerting(tmp_path, monkeypatch):
-    monkeypatch.setattr(pictures, "make_snr_plot", lambda entry: (entry.folder / "snr.png").write_bytes(b"a plot"))
-    with ExitStack() as stack:
-        yield Alerting(tmp_path, stack)
-
-
-@pytest.fixture
-def live(candidate):
-    return moved_to(candidate, gps_now()) | {"id": "live"}
 
 
 def singles(contents):
@@ -144,6 +131,23 @@ def test_a_restart_opens_no_finished_entry(alerting, live, caplog):
     alerting.start()
     alerting.event("next")
     assert "unfinished/candidate.json: it is damaged" in caplog.text and "live/candidate.json" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [{}, {"journal": "another"}, {"numbers": {"candidate": 9, "estimate": 0}}, {"numbers": None}, {"version": 2}],
+    ids=str,
+)
+def test_a_restart_reads_the_journal_again_only_if_its_bookmark_is_no_good(alerting, live, damage):
+    alerting.publisher.publish(live | {"id": "common", "far": 1e-3})
+    alerting.start()
+    bookmark = alerting.outbox / "bookmark.json"
+    alerting.until(bookmark.exists)
+    bookmark.write_text(json.dumps(json.loads(bookmark.read_text()) | damage))
+    alerting.publisher.publish(live)
+    alerting.start(max_far=1)
+    alerting.event("live")
+    assert (alerting.outbox / "common").exists() == bool(damage)
 
 
 def test_the_cap_outlasts_a_restart_and_a_backlog_gets_half_of_it(alerting, live):

@@ -163,6 +163,7 @@ def test_a_pipeline_file_starts_it_and_shows_its_alarms(scene, heavy_file, strai
     scene.run("run", "network.toml", "--factors", heavy_file, "--psd", CURVE.origin)
     scene.until(lambda: "ALARM: alerts are waiting for" in scene.log.read_text())
     scene.server.start()
-    scene.until(scene.has_sent(1))
+    estimated = {"em_bright.json", "rpstream.multiorder.fits", "rpstream.posterior_samples.hdf5"}
+    scene.until(lambda: any(estimated <= dict(event["files"]).keys() for event in scene.server.events))
     scene.process.terminate()
     assert scene.process.wait(60) == 0 and b'"GDS-CALIB_STRAIN"' in scene.server.events[0]["files"][0][1]

@@ -6,8 +6,8 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from threading import Event
 
-from rpstream import Subscriber
-from rpstream.alerts.service import TOPICS, AlertService
+from rpstream.alerts.bookmark import BookmarkedSubscriber
+from rpstream.alerts.service import AlertService
 from rpstream.io.results.journal import Journal
 from rpstream.pipeline.settings import Alerts
 from rpstream.stream.publisher import Publisher
@@ -47,7 +47,7 @@ class Alerting:
         """The service, in place of any that is running."""
         self._service.close()
         settings = Alerts(**{"server": self.server.url, "pipeline": "pycbc", "group": "CBC", "sky_maps": False} | keys)
-        subscriber = self._service.enter_context(Subscriber(self._endpoint, TOPICS, follow=True))
+        subscriber = self._service.enter_context(BookmarkedSubscriber(self._endpoint, self.outbox, True, None, False))
         self._running = AlertService(settings, subscriber, self.outbox, self._service).run(Event(), follow=True)
 
     def until(self, condition: Callable[[], object]) -> None:
