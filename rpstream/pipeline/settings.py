@@ -193,11 +193,12 @@ class MergerRates(Table):
 
 
 class Estimates(Table):
-    """A candidate that is above both limits gets none."""
+    """A candidate that is above both limits gets none. An archive search gives them to its best `max_candidates`."""
 
     enabled: bool = True
     max_terrestrial: float = Field(default=0.99, ge=0, le=1)
     max_far: float = Field(default=1 / 3600, ge=0, le=1)
+    max_candidates: int = Field(default=50, ge=0)
     timeout: float = Field(default=60, gt=0, le=3600)
 
 

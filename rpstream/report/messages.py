@@ -11,6 +11,7 @@ Number = Annotated[float, Field(gt=-1e12, lt=1e12)]
 Positive = Annotated[float, Field(gt=0, lt=1e12)]
 NotNegative = Annotated[float, Field(ge=0, lt=1e30)]
 Nanoseconds = Annotated[int, Field(ge=0, lt=2**62)]
+Interval = tuple[Number, Number, Number]
 Ifo = Annotated[str, Field(pattern=r"^\w{1,8}$")]
 
 
@@ -91,6 +92,21 @@ class Candidate(Match):
     @property
     def chirp_mass(self) -> float:
         return (self.mass1 * self.mass2) ** 0.6 / (self.mass1 + self.mass2) ** 0.2
+
+
+class Estimate(BaseModel):
+    """Each interval is its 5%, 50% and 95% points."""
+
+    candidate: str
+    chirp_mass: Interval
+    mass_ratio: Interval
+    chi_eff: Interval
+    distance: Interval
+    sky_area: Number
+    HasNS: Number
+    warnings: list[str]
+    samples_file: str | None
+    sky_map_file: str | None
 
 
 class Injection(Timed):

@@ -9,10 +9,12 @@ from typing import Any
 import jinja2
 
 from rpstream.io.atomic import atomic_path, require_distinct, require_writable
+from rpstream.io.results.search_files import COINCS
 from rpstream.io.text import reading
 from rpstream.messages.words import classes_in_words, far_in_words
 from rpstream.report import close_ups, plots, significance
 from rpstream.report.drawing import colour, drawn
+from rpstream.report.estimates import posterior_pictures
 from rpstream.report.messages import Candidate, Event
 from rpstream.report.summary import Summary
 from rpstream.times import NS_PER_SECOND, SECONDS_PER_YEAR, utc
@@ -33,10 +35,10 @@ def write_report(paths: Sequence[Path], output: Path, alerts: Path | None = None
     environment.filters.update(duration=duration, colour=colour, utc=utc, classes=classes_in_words)
     environment.globals.update(far_in_words=far_in_words, date=date)
     outboxes = [alerts] if alerts else [path / "alerts" for path in paths]
+    coincs = [(path if path.is_dir() else path.parent) / COINCS for path in paths]
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
-    page = template.render(
-        run=run, figures=_figures(run), close_ups=list(_close_ups(run, outboxes)), rows_in_a_table=ROWS_IN_A_TABLE
-    )
+    views = list(_close_ups(run, outboxes, coincs))
+    page = template.render(run=run, figures=_figures(run), close_ups=views, rows_in_a_table=ROWS_IN_A_TABLE)
     with atomic_path(output) as partial:
         partial.write_text(page, "utf-8", "replace")
 
@@ -85,7 +87,7 @@ def _figures(run: Summary) -> dict[str, Any]:
     }
 
 
-def _close_ups(run: Summary, outboxes: list[Path]) -> Iterator[dict[str, Any]]:
+def _close_ups(run: Summary, outboxes: list[Path], coincs: list[Path]) -> Iterator[dict[str, Any]]:
     """The best candidates, and then the best events at other times."""
     matches: list[Candidate | Event] = [*run.candidates.best.items, *run.events.items]
     shown: list[float] = []
@@ -93,12 +95,15 @@ def _close_ups(run: Summary, outboxes: list[Path]) -> Iterator[dict[str, Any]]:
         if len(shown) < CLOSE_UPS and all(abs(match.time - time) > 1 for time in shown):
             shown.append(match.time)
             scans = {ifo: close_ups.q_scan(run, ifo, match) for ifo in sorted({*run.detectors, *match.detectors})}
+            estimate = run.estimates.get(match.id) if isinstance(match, Candidate) else None
             yield {
                 "kind": type(match).__name__,
                 "match": match,
                 "scans": {ifo: scan and drawn(close_ups.energy, scan) for ifo, scan in scans.items()},
                 "series": drawn(close_ups.snr_series, match),
                 "sky_map": _sky_map(outboxes, match.id) if isinstance(match, Candidate) else None,
+                "estimate": estimate,
+                "posterior": estimate and posterior_pictures(estimate, coincs),
             }
 
 

@@ -23,7 +23,7 @@ from rpstream.messages import NETWORK
 from rpstream.noise.conditioning import RATE
 from rpstream.pipeline.directory import JOURNAL, not_in_files, trigger_files
 from rpstream.report.candidates import Candidates
-from rpstream.report.messages import Background, Candidate, Event, Injection, Sensitivity, Spectrum, Status
+from rpstream.report.messages import Background, Candidate, Estimate, Event, Injection, Sensitivity, Spectrum, Status
 from rpstream.report.thinning import Best, Points, Spans
 from rpstream.report.time_axis import TimeAxis, stretches
 
@@ -80,6 +80,7 @@ class Summary:
         self.detectors: dict[str, Detector] = defaultdict(Detector)
         self.events = Best[Event](lambda event: (event.ranking_snr or event.reweighted_snr,), TABLE_ROWS)
         self.candidates = Candidates()
+        self.estimates: dict[str, Estimate] = {}  # by their candidate's id
         self.backgrounds: list[Background] = []
         # Loud injections that were missed are the ones to look into.
         self.injections = Best[Injection](lambda one: (one.searched, not one.found, one.optimal_snr or 0), TABLE_ROWS)
@@ -149,6 +150,9 @@ class Summary:
                 self.events.add(Event(**message))
             case "candidate":
                 self.candidates.add(Candidate(**message))
+            case "estimate":
+                estimate = Estimate(**message)
+                self.estimates[estimate.candidate] = estimate
             case "background":
                 self.backgrounds.append(Background(**message))
             case "injection":

@@ -22,6 +22,9 @@ _INJECTION_COLUMNS: dict[str, type] = dict.fromkeys(
     ("gps", "mass1", "mass2", "distance", "optimal_snr", "recovered_snr", "far"), float
 )
 _INJECTION_COLUMNS |= dict.fromkeys(("searched", "found"), bool)
+_ESTIMATE_COLUMNS: dict[str, type] = {"candidate": str}
+_ESTIMATE_COLUMNS |= dict.fromkeys(("sky_area", "HasNS", "HasRemnant", "HasMassGap", "snr", "effective_samples"), float)
+_INTERVALS = "chirp_mass", "source_chirp_mass", "mass_ratio", "chi_eff", "distance"
 _BACKGROUND_COLUMNS = "statistic", "far", "far_inclusive"
 
 
@@ -31,11 +34,14 @@ class Results:
     def __init__(self, messages: Iterable[Mapping[str, Any]]) -> None:
         self._series: dict[str, dict[str, Any]] = {}
         candidates, injections, searched, curve, volume_time = [], [], [], dict[str, Any](), []
+        estimates = []
         for message in messages:
             if message["type"] == "candidate":
                 sightings = message["detectors"].items()
                 self._series[message["id"]] = {ifo: one["snr_series"] for ifo, one in sightings if one["snr_series"]}
                 candidates += [] if message.get("injected") else [message]
+            elif message["type"] == "estimate":
+                estimates.append(message)
             elif message["type"] == "injection":
                 injections.append({**message, "gps": merger_ns(message) / NS_PER_SECOND})  # type: ignore[arg-type]
             elif message["type"] == "status":
@@ -46,6 +52,7 @@ class Results:
                 volume_time = message["volume_time"]
 
         self.candidates: Table = candidate_table(candidates)
+        self.estimates = _estimate_table(estimates)
         self.searched = Table(rows=searched, names=("ifo", "start", "end"), dtype=(str, float, float))
         self.background = Table({name: np.array(curve.get(name, ()), float) for name in _BACKGROUND_COLUMNS})
         self.background.meta.update({name: curve.get(name, 0.0) for name in ("seconds", "slide_seconds")})
@@ -75,6 +82,17 @@ def read_results(directory: str | os.PathLike[str]) -> Results:
         raise InputError(f"{directory}: no finished search: it has no {RESULTS}")
     with trigger_reader(path) as reader:
         return Results(reader.messages())
+
+
+def _estimate_table(estimates: list) -> Table:
+    """An interval's column is (estimate, 3), for its 5%, 50% and 95% points. Text that is lacking is empty."""
+    table = _table(estimates, _ESTIMATE_COLUMNS)
+    for place, name in enumerate(_INTERVALS, start=1):
+        table.add_column(np.array([one[name] for one in estimates], float).reshape(-1, 3), place, name)
+    table["warnings"] = np.array(["; ".join(one["warnings"]) for one in estimates], str)
+    for name in "samples_file", "sky_map_file":
+        table[name] = np.array([one[name] or "" for one in estimates], str)
+    return table
 
 
 def _table(rows: list, types: Mapping[str, type]) -> Table:

@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
 
 from rpstream.errors import RpstreamError
@@ -16,6 +17,7 @@ from rpstream.io.results.coinc_file import write_coinc
 from rpstream.io.results.job_cache import JobCache
 from rpstream.io.results.trigger_file import trigger_writer
 from rpstream.messages import Candidate, Message
+from rpstream.pipeline.archive.estimates import estimate_best
 from rpstream.pipeline.archive.outcome import Outcome
 from rpstream.pipeline.archive.search import ArchiveSearch, Inputs, Progress, Searched, no_progress
 from rpstream.pipeline.settings import Pipeline
@@ -42,10 +44,12 @@ def search_into(
             partial.unlink()
         with open_workers(workers, scheduler, JobCache(directory / "follow-ups")) as pool:
             searched = ArchiveSearch(pipeline, factors, directory, pool, progress).run(inputs)
-        _say_what_was_not_searched(searched)
-        outcome = Outcome(searched, inputs, pipeline)
+            _say_what_was_not_searched(searched)
+            outcome = Outcome(searched, inputs, pipeline)
+            rules = pipeline.coincidence.estimates
+            estimates = estimate_best(outcome.candidates, searched, rules, directory, pool, progress)
         with atomic_path(directory / search_files.RESULTS) as partial, trigger_writer(partial, factors) as writer:
-            for message in outcome.messages():
+            for message in chain(outcome.messages(), estimates):
                 writer.add(message)
                 show(message)
         table = candidate_table(outcome.candidates)
