@@ -1,6 +1,6 @@
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -17,7 +17,11 @@ if TYPE_CHECKING:
 @options.f_low
 @click.option("--f-high", type=options.Number(50, 960), metavar="HZ", default=960, help="End there.  [default: 960]")
 @click.option(
-    "--early-warning", type=options.Number(15, 960), metavar="HZ", help="End there, and report ahead of the merger."
+    "--early-warning",
+    type=options.Number(15, 960),
+    metavar="HZ",
+    multiple=True,
+    help="End there, and report ahead of the merger. If repeated, each has a file, such as FACTORS-56Hz.h5.",
 )
 @options.approximant
 @click.option("--tolerance", type=options.Number(1e-6, 0.5), metavar="X", help="Mean loss bound.  [default: 0.001]")
@@ -33,7 +37,7 @@ def command(
     output: Path,
     f_low: float | None,
     f_high: float,
-    early_warning: float | None,
+    early_warning: tuple[float, ...],
     approximant: str | None,
     tolerance: float | None,
     rank: int | None,
@@ -55,20 +59,31 @@ def command(
     from rpstream.io.results.job_cache import cache_beside
     from rpstream.io.spectra import read_psd
     from rpstream.pipeline.factorizing import factorize_on_workers, load_bank
+    from rpstream.pipeline.network.bands import at_cut_off
 
-    f_high = early_warning or f_high
-    require_writable(output)
-    require_distinct(output, [bank_path, psd])
-    bank, spectrum = load_bank(bank_path, f_low, approximant, f_high), read_psd(psd)
-    recipe = Recipe(f_high, tolerance or DEFAULT_TOLERANCE, rank, whole_bank, seed, bool(early_warning))
-    tally = Tally(bank, spectrum, f_high)
-    with cache_beside(output) as cache:
-        groups = factorize_on_workers(bank, spectrum, recipe, cache, workers, scheduler)
-        write_factors(output, bank, spectrum, recipe, map(tally.count, with_progress(groups, len(bank))))
-    result = tally.result()
-    if as_json:
-        print_json({"type": "factors", **result})
-        return
+    cut_offs = sorted(set(early_warning)) or [f_high]
+    outputs = [at_cut_off(output, hertz) for hertz in cut_offs] if len(cut_offs) > 1 and output.name else [output]
+    for path in outputs:
+        require_writable(path)
+        require_distinct(path, [bank_path, psd])
+    if len(set(outputs)) < len(cut_offs):
+        raise click.UsageError("Two values of --early-warning are too close to name a file for each.")
+    spectrum = None
+    # The lowest cut-off is the likeliest to be refused, and comes first.
+    for hertz, path in zip(cut_offs, outputs, strict=True):
+        bank, spectrum = load_bank(bank_path, f_low, approximant, hertz), spectrum or read_psd(psd)
+        recipe = Recipe(hertz, tolerance or DEFAULT_TOLERANCE, rank, whole_bank, seed, bool(early_warning))
+        tally = Tally(bank, spectrum, hertz)
+        with cache_beside(path) as cache:
+            groups = factorize_on_workers(bank, spectrum, recipe, cache, workers, scheduler)
+            write_factors(path, bank, spectrum, recipe, map(tally.count, with_progress(groups, len(bank))))
+        if as_json:
+            print_json({"type": "factors", **tally.result(), **({"file": str(path)} if len(outputs) > 1 else {})})
+        else:
+            _print_result(path, tally.result())
+
+
+def _print_result(output: Path, result: Mapping[str, Any]) -> None:
     print(f"{output}: {result['templates']} templates in {result['groups']} group{'s' * (result['groups'] > 1)}")
     print(f"rank ℓ:        {result['rank']}, summed over groups ({result['rank'] // 2} complex rows of B)")
     print(f"loss bound:    {result['loss_bound']:.1e} (worst template {result['worst_loss_bound']:.1e})")

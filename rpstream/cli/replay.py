@@ -9,15 +9,18 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from rpstream.cli import options, strain
+from rpstream.cli.bands import repeatable_factors, take_flags
 from rpstream.cli.repeats import Once
 from rpstream.errors import RpstreamError
 
 if TYPE_CHECKING:
-    from rpstream.messages import Message, Sensitivity
+    from rpstream.factors.model import Factors
+    from rpstream.messages import DetectorMessage, Message, Sensitivity
 
 log = logging.getLogger(__name__)
 
 
+@repeatable_factors
 @click.command("replay")
 @strain.choice
 @click.option(
@@ -68,13 +71,13 @@ def command(
     from rpstream.pipeline.loading import load_pipeline
 
     for_a_network = coincs or save_background or values["max_far"] or values["background"]
-    loaded = load_pipeline(pipeline, options.take_setting_flags(values), live=False)
+    loaded = load_pipeline(pipeline, take_flags(values), live=False, takes_bands=True)
     settings = loaded.shared
     if loaded.alerts:
         log.info("%s: a replay sends no alerts itself; give --publish, and run `rpstream alert`", pipeline)
     if not (bank or settings.factors):
         raise click.UsageError("Give --bank or --factors.")
-    inputs = [*values["strain"], values["injections"], bank, settings.factors, pipeline]
+    inputs = [*values["strain"], values["injections"], bank, settings.factors, *settings.early_warning, pipeline]
     for written, others_written in (output, [save_background, loaded.coincidence.background]), (save_background, []):
         if written:
             require_writable(written)
@@ -83,11 +86,14 @@ def command(
     chosen = strain.ChosenStrain.open(settings.source.channel, preferred_channels=channels, **values)
     if len(chosen.archives) < 2 and for_a_network:
         raise click.UsageError("--coincs, --max-far and the background need strain from two or more detectors.")
+    if len(chosen.archives) < 2 and settings.early_warning:
+        raise click.UsageError("Several sets of factors need strain from two or more detectors.")
 
     from rpstream.cli.factorize import chosen_factors
     from rpstream.injections.found_missed import FoundMissed
     from rpstream.io.results.job_cache import cache_beside
     from rpstream.io.results.trigger_file import trigger_writer
+    from rpstream.pipeline.network.bands import read_bands
     from rpstream.pipeline.replay import detector_messages, is_worth_resuming, open_replay_publisher
     from rpstream.pipeline.stretches import stretch_messages
     from rpstream.pipeline.workers import available_cores, open_workers, thread_workers
@@ -96,28 +102,42 @@ def command(
         publisher = open_replay_publisher(settings.output, stack)
         cache = stack.enter_context(cache_beside(output))
         factors = chosen_factors(settings.factors, bank, f_low, approximant, scheduler)
+        bands = read_bands(factors, settings.factors, settings.early_warning)
+        factors = bands[-1].factors
+        if save_background:
+            for band in bands[:-1]:
+                require_distinct(band.file_beside(save_background), [*inputs, output])
         span: dict[str, Any] = {"start": chosen.start, "stop": chosen.stop, "paced": paced, "publisher": publisher}
         if scheduler or stretch:
             span["workers"] = stack.enter_context(open_workers(available_cores(), scheduler, cache))
         threads = stack.enter_context(thread_workers(available_cores(), cache))
-        streams = {}
-        for archive in chosen.with_injections(factors.f_low):
-            own = loaded.detectors.get(archive.ifo, settings)
-            if stretch:
-                stream = stretch_messages(own, factors, archive, chosen.start, chosen.stop, stretch, span["workers"])
-            elif output and not (paced or scheduler) and is_worth_resuming(own, archive, chosen.start, chosen.stop):
-                stream = detector_messages(own, factors, archive, workers=threads, **span)
-            else:
-                stream = detector_messages(own, factors, archive, **span)
-            streams[archive.ifo] = stack.enter_context(closing(stream))
+        f_start = min(band.factors.f_low for band in bands)  # of the injections, which all bands must share
+
+        def streams_of(factors: "Factors") -> dict[str, Iterator["DetectorMessage"]]:
+            streams: dict[str, Iterator[DetectorMessage]] = {}
+            for archive in chosen.with_injections(f_start):
+                own = loaded.detectors.get(archive.ifo, settings)
+                if stretch:
+                    stream = stretch_messages(
+                        own, factors, archive, chosen.start, chosen.stop, stretch, span["workers"]
+                    )
+                elif output and not (paced or scheduler) and is_worth_resuming(own, archive, chosen.start, chosen.stop):
+                    stream = detector_messages(own, factors, archive, workers=threads, **span)
+                else:
+                    stream = detector_messages(own, factors, archive, **span)
+                streams[archive.ifo] = stack.enter_context(closing(stream))
+            return streams
+
+        streams = streams_of(factors)
         messages: Iterator[Message]
         messages, *others = streams.values()
         if others:
-            from rpstream.pipeline.network.replay import replay_network
+            from rpstream.pipeline.network.replay import replay_bands
 
-            messages = replay_network(settings, loaded.coincidence, factors, streams, coincs, paced, save_background)
+            searches = [(band, streams if band.is_main else streams_of(band.factors)) for band in bands]
+            messages = replay_bands(settings, loaded.coincidence, searches, coincs, paced, save_background)
         found_missed = FoundMissed(
-            chosen.signals(factors.f_low), factors, "candidate" if others else "event", loaded.coincidence.max_far
+            chosen.signals(f_start), factors, "candidate" if others else "event", loaded.coincidence.max_far
         )
         writer = output and stack.enter_context(trigger_writer(stack.enter_context(atomic_path(output)), factors))
         publisher.wait_for_subscribers(settings.output.wait_for_subscribers)

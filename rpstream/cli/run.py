@@ -9,11 +9,13 @@ import click
 
 from rpstream import logs
 from rpstream.cli import options
+from rpstream.cli.bands import repeatable_factors, take_flags
 
 if TYPE_CHECKING:
     from rpstream.messages import Message
 
 
+@repeatable_factors
 @click.command("run")
 @click.argument("pipeline", metavar="[PIPELINE.toml]", type=options.PATH, required=False)
 @click.option("--frames", type=options.PATH, metavar="DIR", help="The directory in which frames appear.")
@@ -40,7 +42,8 @@ def command(pipeline: Path | None, output: Path | None, as_json: bool, log_json:
     from rpstream.stream.connections import allow_all_descriptors
 
     allow_all_descriptors()
-    loaded = load_pipeline(pipeline, options.take_setting_flags(values) | {"output.directory": ("--output", output)})
+    flags = take_flags(values) | {"output.directory": ("--output", output)}
+    loaded = load_pipeline(pipeline, flags, takes_bands=True)
     sender = NETWORK if loaded.detectors else (loaded.shared.source.channel or "")[:2]
     logs.configure(logs.Style(logs.style().level, sender, log_json))
     shown: dict[str, object] = {}
@@ -58,6 +61,8 @@ def command(pipeline: Path | None, output: Path | None, as_json: bool, log_json:
             messages = LiveNetwork(loaded, stack).run(stopping, watchdog.beat)
         elif loaded.alerts:
             raise click.UsageError("[alerts] needs [detectors] tables: only a network has candidates.")
+        elif loaded.shared.early_warning:
+            raise click.UsageError("Several sets of factors need a pipeline file with [detectors] tables.")
         elif loaded.coincidence.background:
             raise click.UsageError("--background needs a pipeline file with [detectors] tables.")
         else:

@@ -1,6 +1,7 @@
 """Read a pipeline file, apply flags over it, and explain what is wrong with either."""
 
 import difflib
+import logging
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -14,6 +15,8 @@ from rpstream.errors import InputError
 from rpstream.io.text import read_text
 from rpstream.pipeline.settings import Alerts, Coincidence, Member, Pipeline, Settings, Table
 
+log = logging.getLogger(__name__)
+
 LONGEST_FILE = 2**20
 
 _MOST_DOTS = 256  # in a line. The time to parse a dotted key grows with the square of its parts.
@@ -24,8 +27,8 @@ Flags = Mapping[str, tuple[str, Any]]
 """For each dotted key, the flag that sets it and its value, which is ignored if None."""
 
 
-def load_pipeline(path: Path | None, flags: Flags, *, live: bool = True) -> Pipeline:
-    """A replay reads archives, so its detectors need no `source`."""
+def load_pipeline(path: Path | None, flags: Flags, *, live: bool = True, takes_bands: bool = False) -> Pipeline:
+    """A replay reads archives, so its detectors need no `source`. Not every command `takes_bands` beside `factors`."""
     tables, where = (read_tables(path), f"{path}: ") if path else ({}, "")
     given = {key: flag for key, (flag, value) in flags.items() if value is not None}
     for key in given:
@@ -37,6 +40,8 @@ def load_pipeline(path: Path | None, flags: Flags, *, live: bool = True) -> Pipe
     network, detectors = tables.pop("coincidence", {}), tables.pop("detectors", None)
     alerts = _validated(Alerts, tables.pop("alerts"), where, "alerts.", given) if "alerts" in tables else None
     shared = _validated(Settings, tables, where, "", given)
+    if shared.early_warning and not takes_bands:
+        log.warning("%searly_warning is ignored: only `rpstream run` and `rpstream replay` search it", where)
     coincidence = _validated(Coincidence, network, where, "coincidence.", given)
     if detectors is None:
         return Pipeline(shared, coincidence, {}, alerts)
@@ -50,8 +55,9 @@ def load_pipeline(path: Path | None, flags: Flags, *, live: bool = True) -> Pipe
 def _member(ifo: str, table: Any, inherited: dict[str, Any], where: str, live: bool) -> Member:
     if not re.fullmatch(r"[A-Z]\d", ifo) or not isinstance(table, dict):
         raise InputError(f"{where}: it should be a table named for a detector, such as H1, L1 or V1")
-    if "factors" in table:
-        raise InputError(f"{where}.factors: all detectors search with the factors at the top of the file")
+    for key in "factors", "early_warning":
+        if key in table:
+            raise InputError(f"{where}.{key}: all detectors search with the factors at the top of the file")
     member = _validated(Member, _merged(inherited, table), f"{where}.", "", {})
     if live and bool(member.subscribe) == ("source" in table):
         raise InputError(f"{where}: give either subscribe or source")
@@ -111,5 +117,6 @@ def explain(key: str, error: ErrorDetails) -> str:
     if error["type"] == "missing":
         return "this key is needed"
     message = "it should be a table" if error["type"] == "model_type" else error["msg"]
+    message = message.replace("a valid tuple", "a list")
     message = message.removeprefix("Value error, ").replace("Input should", "it should")
     return message if isinstance(error["input"], dict) else f"{message}, not {error['input']!r:.60}"

@@ -145,6 +145,7 @@ class Remote(Table):
 class Settings(Table):
     version: Literal[1] = 1
     factors: FilePath | None = None
+    early_warning: Annotated[tuple[FilePath, ...], Field(strict=False)] = ()
     model: FilePath | None = None
     stride: float = 1.0
     lanes: int = Field(default=1, ge=1, le=64)

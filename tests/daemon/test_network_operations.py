@@ -92,7 +92,7 @@ def test_a_malformed_message_is_named_and_dropped(scripted, sent, logged):
 
 @pytest.mark.parametrize("step", ["add", "advance"])
 def test_a_fault_in_the_ranking_is_logged_and_raises_an_alarm(scripted, sent, logged, monkeypatch, step):
-    monkeypatch.setattr(type(scripted.network._network), step, lambda *_: {}["column"])
+    monkeypatch.setattr(type(scripted.network._main.network), step, lambda *_: {}["column"])
     for ifo in ("H1", "L1"):
         scripted.send(ifo, sent)
     status = scripted.until(lambda one: any("the ranking has failed" in alarm for alarm in one["alarms"]))

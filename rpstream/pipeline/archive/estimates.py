@@ -86,7 +86,8 @@ def _jobs(candidates: Sequence[Candidate], searched: Searched, workers: Workers)
         strain = {
             ifo: _digest(one.samples, one.whitening.whitened_psd.values) for ifo, one in segments.detectors.items()
         }
-        key = fingerprint(repr((factors.fingerprint, candidate["id"], candidate["observing"], strain, has_ligo_skymap())))
+        inputs = factors.fingerprint, candidate["id"], candidate["observing"], strain, has_ligo_skymap()
+        key = fingerprint(repr(inputs))
         if not (wait := workers.kept(key)):
             shared = shared or workers.share([factors.bank])
             wait = workers.start(key, _estimate, shared, factors.recipe.f_high, candidate, segments)

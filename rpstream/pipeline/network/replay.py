@@ -1,7 +1,10 @@
 """Merge several detectors' replays by the time of their data, and find the candidates in them."""
 
-from collections.abc import Generator, Iterable, Iterator, Mapping
-from contextlib import closing
+import heapq
+import logging
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing
+from operator import itemgetter
 from pathlib import Path
 
 from rpstream.coincidence.network import Network
@@ -10,12 +13,17 @@ from rpstream.io.model_file import read_model
 from rpstream.messages import Candidate, DetectorMessage, Estimate
 from rpstream.noise.spans import FOR_EVER
 from rpstream.pipeline.estimating import Estimating
+from rpstream.pipeline.network.bands import Band
 from rpstream.pipeline.network.coinc_folder import CoincFolder
 from rpstream.pipeline.network.independence import independent_streams
 from rpstream.pipeline.network.saved_background import SavedBackground
+from rpstream.pipeline.network.succession import Succession
 from rpstream.pipeline.settings import Coincidence, Settings
 
+log = logging.getLogger(__name__)
+
 Streams = Mapping[str, Iterator[DetectorMessage]]
+_Found = DetectorMessage | Candidate
 
 
 def network_of(
@@ -37,22 +45,68 @@ def replay_network(
     save_background: Path | None = None,
 ) -> Generator[DetectorMessage | Candidate | Estimate]:
     """Every detector's messages, the candidates and their estimates. The files of both go into the folder `coincs`."""
+    return replay_bands(settings, coincidence, [(Band(factors, None), streams)], coincs, paced, save_background)
+
+
+def replay_bands(
+    settings: Settings,
+    coincidence: Coincidence,
+    bands: Sequence[tuple[Band, Streams]],
+    coincs: Path | None = None,
+    paced: bool = False,
+    save_background: Path | None = None,
+) -> Generator[DetectorMessage | Candidate | Estimate]:
+    """The same for several bands, the earliest first. Of the detectors' messages, it gives only the main band's."""
     # Unless it is paced, nobody is waiting, so all that bears on a candidate is seen before it is named.
-    network = network_of(settings, coincidence, factors, streams, settings.emitter.hold if paced else None, 0)
-    saved = SavedBackground(network, factors)
-    if coincidence.background:
-        saved.start_from(coincidence.background)
+    hold = settings.emitter.hold if paced else None
     folder = coincs and CoincFolder(coincs)
-    with closing(Estimating(factors, coincs, coincidence.estimates, live=paced)) as estimating:
-        for message in with_candidates(network, independent_streams(streams)):
-            if folder and message["type"] == "candidate":
-                folder.write(message)
-            yield message
-            estimating.add(message)
-            yield from estimating.poll()
-        yield from estimating.finish()
+    succession = Succession([band.factors.fingerprint for band, _ in bands])
+    with ExitStack() as stack:
+        backgrounds, estimators, searches = [], [], []
+        for number, (band, streams) in enumerate(bands):
+            network = network_of(settings, coincidence, band.factors, streams, hold, 0)
+            backgrounds.append(saved := SavedBackground(network, band.factors))
+            if background := band.background_in(coincidence.background):
+                saved.start_from(background)
+            estimating = Estimating(band.factors, coincs, coincidence.estimates, live=paced)
+            estimators.append(stack.enter_context(closing(estimating)))
+            messages = with_candidates(network, independent_streams(streams))
+            searches.append(_dated(network, number, messages if band.is_main else _with_faults_said(band, messages)))
+        for _, number, message in heapq.merge(*searches, key=itemgetter(0, 1)):
+            if message["type"] == "candidate":
+                if not succession.admit(message):
+                    continue
+                if folder:
+                    folder.write(message)
+            if message["type"] == "candidate" or bands[number][0].is_main:
+                yield message
+            estimators[number].add(message)
+            yield from estimators[number].poll()
+        for estimating in estimators:
+            yield from estimating.finish()
     if save_background:
-        saved.export(save_background)
+        for (band, _), saved in zip(bands, backgrounds, strict=True):
+            saved.export(band.file_beside(save_background))
+
+
+def _dated(network: Network, number: int, messages: Iterable[_Found]) -> Iterator[tuple[int, int, _Found]]:
+    """Each after the time that its band has reached, and that band's number."""
+    for message in messages:
+        yield network.done_ns or -FOR_EVER, number, message
+
+
+def _with_faults_said(band: Band, messages: Iterable[_Found]) -> Iterator[_Found]:
+    """Nobody sees an earlier band's statuses, and an empty search must not pass for a quiet sky."""
+    alarms, has_searched = set[str](), False
+    for message in messages:
+        if message["type"] == "status":
+            has_searched |= bool(message["searched"])
+            for alarm in sorted({f"{message['ifo']}: {text}" for text in message["alarms"]} - alarms):
+                log.warning("%s: %s", band.label, alarm)
+                alarms.add(alarm)
+        yield message
+    if not has_searched:
+        log.warning("%s: no strain was searched", band.label)
 
 
 def with_candidates(network: Network, streams: Streams) -> Generator[DetectorMessage | Candidate]:

@@ -1,0 +1,136 @@
+"""Several cut-offs in one replay, and in one live network."""
+
+from contextlib import ExitStack
+from itertools import pairwise
+from threading import Event
+from types import SimpleNamespace
+
+import click
+import pytest
+from support import CURVE, at, event_time, json_lines, noise, rpstream, search
+
+from rpstream.cli import factorize, replay
+from rpstream.errors import InputError
+from rpstream.injections.signals import Chirp
+from rpstream.io.banks.factor_file import read_factors
+from rpstream.io.results.trigger_file import read_messages
+from rpstream.io.strain.injected import Injected
+from rpstream.pipeline.loading import load_pipeline
+from rpstream.pipeline.network.bands import read_bands
+from rpstream.pipeline.network.live import LiveNetwork
+from rpstream.pipeline.network.live_band import settings_for
+from rpstream.report.summary import Summary
+
+IFOS, DESIGN = ("H1", "L1"), "aLIGOZeroDetHighPower"
+SOURCES = "".join(f'detectors.{ifo}.source = {{ frames = "f", channel = "{ifo}:STRAIN" }}\n' for ifo in IFOS)
+
+
+def loaded(folder, band_files, text=SOURCES):
+    *early, full = map(str, band_files)
+    keys = f'factors = "{full}"\nearly_warning = {early}\ncoincidence.estimates.enabled = false\n'
+    (folder / "p.toml").write_text(f'{keys}output = {{ directory = "{folder}/out", late = 600 }}\n{text}')
+    return load_pipeline(folder / "p.toml", {}, takes_bands=True)
+
+
+def assert_one_chain(candidates, merger):
+    assert [one["f_final"] for one in candidates] == [55, 80, 960]
+    assert [one["replaces"] for one in candidates] == [None, *(one["id"] for one in candidates[:-1])]
+    assert all(early["lead"] > late["lead"] for early, late in pairwise(candidates))
+    assert [event_time(one) for one in candidates] == pytest.approx([merger] * 3, abs=0.1)
+
+
+def test_a_replay_warns_twice_and_then_finds_the_merger_with_shrinking_maps(band_files, tmp_path):
+    factors = [flag for number in (2, 0, 1) for flag in ("--factors", band_files[number])]
+    strain = "--simulate", 44, "--ifo", "H1", "--ifo", "L1", "--inject", "40.4,1.4,1.4,30", "--psd", DESIGN
+    outputs = "-o", tmp_path / "t.h5", "--save-background", tmp_path / "b.sqlite", "--json"
+    printed = rpstream("replay", *strain, *factors, *outputs).stdout
+    candidates, estimates = json_lines(printed, "candidate"), json_lines(printed, "estimate")
+    assert_one_chain(candidates, event_time(json_lines(printed, "injection")[0]))
+    assert [one["candidate"] for one in estimates] == [one["id"] for one in candidates]
+    assert all(early["sky_area"] > late["sky_area"] for early, late in pairwise(estimates))
+    assert {path.name for path in tmp_path.glob("b*")} == {"b.sqlite", "b-55Hz.sqlite", "b-80Hz.sqlite"}
+    banks = {one["bank"] for one in read_messages(tmp_path / "t.h5") if one["type"] in ("status", "event")}
+    assert banks == {candidates[-1]["bank"]}
+    assert [one.id for one in Summary([tmp_path / "t.h5"]).candidates.items] == [candidates[-1]["id"]]
+
+
+def test_a_restart_between_the_warnings_goes_on_with_the_chain(band_files, tmp_path, monkeypatch):
+    chirp, recorded, resumed = Chirp(at(40.4), 1.4, 1.4, 40, CURVE, 38), {}, []
+    for factors in map(read_factors, band_files):
+        strains = [Injected(noise(44, ifo=ifo), [chirp]) for ifo in IFOS]
+        recorded[factors.fingerprint] = [search(factors, one, refresher={"psd": DESIGN}).messages for one in strains]
+
+    def run_until(second):
+        """In place of its daemons, each band has their messages from the start, a stride at a time."""
+        stopping = Event()
+
+        def members(settings, factors, directory, start_ns, stack):
+            resumed.append(start_ns)
+            streams = [iter(one) for one in recorded[factors.fingerprint]]
+
+            def receive():
+                for stream in streams:
+                    for message in stream:
+                        yield message
+                        if message["type"] == "status":
+                            break
+                if message["stop_ns"] > at(second):
+                    stopping.set()
+
+            return SimpleNamespace(receive=receive, keep=id, daemons=[], statuses={}, alarms=[], malformed=0)
+
+        monkeypatch.setattr("rpstream.pipeline.network.live_band.Members", members)
+        with ExitStack() as stack:
+            messages = list(LiveNetwork(loaded(tmp_path, band_files), stack).run(stopping, lambda: None))
+        assert not [alarm for one in messages if one["type"] == "status" for alarm in one["alarms"]]
+        return [one for one in messages if one["type"] == "candidate"]
+
+    before, after = run_until(31), run_until(42)
+    assert len(before) == 1 and resumed[:3] == [None] * 3 and all(at(25) < one < at(33) for one in resumed[3:])
+    assert_one_chain(before + after, 40.4)
+    assert {path.name for path in (tmp_path / "out").glob("early*")} == {"early-warning-55Hz", "early-warning-80Hz"}
+    assert len(list((tmp_path / "out").glob("coincs/*.xml"))) == 3
+
+
+@pytest.mark.parametrize(("table", "expected"), [("", 3), ("trials_factor = 1", 1)])
+def test_the_trials_factor_defaults_to_the_number_of_bands(band_files, tmp_path, monkeypatch, table, expected):
+    def stop_here(alerts, *_):
+        raise InterruptedError(alerts.trials_factor)
+
+    monkeypatch.setattr("rpstream.pipeline.network.live.AlertProcess", stop_here)
+    with ExitStack() as stack, pytest.raises(InterruptedError) as stopped:
+        LiveNetwork(loaded(tmp_path, band_files, f"{SOURCES}[alerts]\n{table}"), stack)
+    assert stopped.value.args == (expected,)
+
+
+def test_earlier_bands_take_no_port_and_say_which_detectors_they_lack(band_files, tmp_path, logged):
+    early, _, main = read_bands(read_factors(band_files[0]), band_files[0], band_files[:0:-1])
+    virgo = 'detectors.V1.subscribe = "ipc://v"\n'
+    pipeline = loaded(tmp_path, band_files, f'{SOURCES}{virgo}detectors.H1.output.publish = "ipc://h"')
+    own = settings_for(early, pipeline).detectors
+    assert list(own) == list(IFOS) and (own["H1"].factors, own["H1"].output.publish) == (band_files[0], None)
+    assert "early warning at 55 Hz has only H1 and L1" in logged.text
+    assert settings_for(main, pipeline).detectors == pipeline.detectors
+    with pytest.raises(InputError, match="only subscribes to V1"):
+        settings_for(early, loaded(tmp_path, band_files, virgo + SOURCES.splitlines()[0]))
+    load_pipeline(tmp_path / "p.toml", {})
+    assert "early_warning is ignored" in logged.text
+
+
+def test_factors_that_cannot_go_together_are_refused(band_files, heavy_file):
+    for one, other, cause in (band_files[0], band_files[0], "both end at 55"), (band_files[2], heavy_file, "only one"):
+        with pytest.raises(InputError, match=cause):
+            read_bands(read_factors(one), one, [other])
+    flags = "--simulate", "20", "--factors", str(band_files[0]), "--factors", str(band_files[2])
+    with pytest.raises(click.UsageError, match="two or more detectors"):
+        replay.command.main(flags, standalone_mode=False)
+
+
+def test_factorize_writes_a_file_for_each_cut_off(tmp_path, capsys):
+    (tmp_path / "bank.txt").write_text("mass1 mass2\n1.4 1.4\n")
+    flags = f"{tmp_path}/bank.txt", "--psd", DESIGN, "--f-low", "40", "--workers", "1", "-o", f"{tmp_path}/f.h5"
+    factorize.command.main([*flags, "--early-warning=60.5", "--early-warning=50", "--json"], standalone_mode=False)
+    written = [one["file"] for one in json_lines(capsys.readouterr().out)]
+    assert written == [f"{tmp_path}/f-50Hz.h5", f"{tmp_path}/f-60.5Hz.h5"]
+    recipes = [read_factors(path).recipe for path in sorted(tmp_path.glob("*.h5"))]
+    assert [(one.f_high, one.early_warning) for one in recipes] == [(50, True), (60.5, True)]
