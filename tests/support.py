@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -20,8 +21,15 @@ RPSTREAM = [sys.executable, "-m", "rpstream"]
 CURVE = design_curve("aLIGOZeroDetHighPower")
 START = 1_400_000_000
 
+# A network's estimates cost seconds of CPU. The line goes before any table of a pipeline file.
+NO_ESTIMATES_FILE = Path(__file__).with_name("no-estimates.toml")
+NO_ESTIMATES = NO_ESTIMATES_FILE.read_text()
 
-def rpstream(*arguments, check=True, **options):
+
+def rpstream(*arguments, check=True, estimates=False, **options):
+    """A search that has no pipeline file makes no estimates, unless they are asked for."""
+    if not estimates and arguments[:1] in [("replay",), ("search",), ("rank",)] and "--pipeline" not in arguments:
+        arguments = arguments[0], "--pipeline", NO_ESTIMATES_FILE, *arguments[1:]
     result = subprocess.run([*RPSTREAM, *map(str, arguments)], capture_output=True, text=True, **options)
     assert not check or result.returncode == 0, result.stderr
     return result

@@ -7,7 +7,7 @@ from threading import Event
 import numpy as np
 import pytest
 from rich.console import Console
-from support import at, noise, search
+from support import NO_ESTIMATES, at, noise, search
 
 from rpstream.cli.dashboard import Dashboard
 from rpstream.io.results.journal import Journal
@@ -33,7 +33,7 @@ class Scripted:
     def __init__(self, folder, factors, stack):
         tables = "".join(f'detectors.{ifo}.subscribe = "ipc://{folder}/{ifo}"\n' for ifo in ("H1", "L1"))
         (folder / "p.toml").write_text(
-            f'factors = "{factors}"\noutput = {{ directory = "{folder}", late = 600 }}\n{tables}'
+            f'factors = "{factors}"\noutput = {{ directory = "{folder}", late = 600 }}\n{NO_ESTIMATES}{tables}'
         )
         self.network, self.daemons = LiveNetwork(load_pipeline(folder / "p.toml", {}), stack), {}
         for ifo in ("H1", "L1"):

@@ -7,58 +7,85 @@ from types import SimpleNamespace
 
 import click
 import pytest
-from support import CURVE, at, event_time, json_lines, noise, rpstream, search
+from support import NO_ESTIMATES, NO_ESTIMATES_FILE, Results, at, event_time, json_lines, noise, search
 
 from rpstream.cli import factorize, replay
 from rpstream.errors import InputError
-from rpstream.injections.signals import Chirp
+from rpstream.estimates.sampler import Estimator
+from rpstream.injections.signals import Merger
 from rpstream.io.banks.factor_file import read_factors
 from rpstream.io.results.trigger_file import read_messages
 from rpstream.io.strain.injected import Injected
+from rpstream.pipeline.estimate_process import EstimateProcess
 from rpstream.pipeline.loading import load_pipeline
 from rpstream.pipeline.network.bands import read_bands
 from rpstream.pipeline.network.live import LiveNetwork
 from rpstream.pipeline.network.live_band import settings_for
+from rpstream.pipeline.network.replay import replay_bands
+from rpstream.pipeline.settings import Coincidence, Settings
 from rpstream.report.summary import Summary
 
 IFOS, DESIGN = ("H1", "L1"), "aLIGOZeroDetHighPower"
+MERGER = 28.4
 SOURCES = "".join(f'detectors.{ifo}.source = {{ frames = "f", channel = "{ifo}:STRAIN" }}\n' for ifo in IFOS)
 
 
 def loaded(folder, band_files, text=SOURCES):
     *early, full = map(str, band_files)
-    keys = f'factors = "{full}"\nearly_warning = {early}\ncoincidence.estimates.enabled = false\n'
+    keys = f'factors = "{full}"\nearly_warning = {early}\n{NO_ESTIMATES}'
     (folder / "p.toml").write_text(f'{keys}output = {{ directory = "{folder}/out", late = 600 }}\n{text}')
     return load_pipeline(folder / "p.toml", {}, takes_bands=True)
 
 
-def assert_one_chain(candidates, merger):
+def assert_one_chain(candidates):
     assert [one["f_final"] for one in candidates] == [55, 80, 960]
     assert [one["replaces"] for one in candidates] == [None, *(one["id"] for one in candidates[:-1])]
     assert all(early["lead"] > late["lead"] for early, late in pairwise(candidates))
-    assert [event_time(one) for one in candidates] == pytest.approx([merger] * 3, abs=0.1)
+    assert [event_time(one) for one in candidates] == pytest.approx([MERGER] * 3, abs=0.1)
 
 
-def test_a_replay_warns_twice_and_then_finds_the_merger_with_shrinking_maps(band_files, tmp_path):
-    factors = [flag for number in (2, 0, 1) for flag in ("--factors", band_files[number])]
-    strain = "--simulate", 44, "--ifo", "H1", "--ifo", "L1", "--inject", "40.4,1.4,1.4,30", "--psd", DESIGN
-    outputs = "-o", tmp_path / "t.h5", "--save-background", tmp_path / "b.sqlite", "--json"
-    printed = rpstream("replay", *strain, *factors, *outputs).stdout
-    candidates, estimates = json_lines(printed, "candidate"), json_lines(printed, "estimate")
-    assert_one_chain(candidates, event_time(json_lines(printed, "injection")[0]))
+@pytest.fixture(scope="module")
+def recorded(band_files):
+    """Each detector's messages, by band. The source is nearly overhead and face on."""
+    merger = Merger(at(MERGER), 1.4, 1.4, 90, 0.9, 0.6, 0.3, f_lower=38, approximant="TaylorF2")
+    strains = [Injected(noise(32, ifo=ifo), [merger]) for ifo in IFOS]
+    return {
+        factors.fingerprint: [search(factors, one, refresher={"psd": DESIGN}).messages for one in strains]
+        for factors in map(read_factors, band_files)
+    }
+
+
+def test_a_replay_warns_twice_and_then_finds_the_merger_with_shrinking_maps(band_files, recorded, monkeypatch):
+    def in_this_process(self, candidate, segments):
+        return Estimator(*self._setup[:2])(candidate, segments).message()
+
+    monkeypatch.setattr(EstimateProcess, "estimate", in_this_process)
+    bands = read_bands(read_factors(band_files[2]), band_files[2], band_files[:2])
+    streams = [dict(zip(IFOS, map(iter, recorded[band.factors.fingerprint]), strict=True)) for band in bands]
+    found = Results(list(replay_bands(Settings(), Coincidence(), list(zip(bands, streams, strict=True)))))
+    candidates, estimates = found.of("candidate"), found.of("estimate")
+    assert_one_chain(candidates)
     assert [one["candidate"] for one in estimates] == [one["id"] for one in candidates]
     assert all(early["sky_area"] > late["sky_area"] for early, late in pairwise(estimates))
-    assert {path.name for path in tmp_path.glob("b*")} == {"b.sqlite", "b-55Hz.sqlite", "b-80Hz.sqlite"}
-    banks = {one["bank"] for one in read_messages(tmp_path / "t.h5") if one["type"] in ("status", "event")}
-    assert banks == {candidates[-1]["bank"]}
-    assert [one.id for one in Summary([tmp_path / "t.h5"]).candidates.items] == [candidates[-1]["id"]]
 
 
-def test_a_restart_between_the_warnings_goes_on_with_the_chain(band_files, tmp_path, monkeypatch):
-    chirp, recorded, resumed = Chirp(at(40.4), 1.4, 1.4, 40, CURVE, 38), {}, []
-    for factors in map(read_factors, band_files):
-        strains = [Injected(noise(44, ifo=ifo), [chirp]) for ifo in IFOS]
-        recorded[factors.fingerprint] = [search(factors, one, refresher={"psd": DESIGN}).messages for one in strains]
+def test_the_command_takes_factors_in_any_order_and_keeps_a_background_for_each(band_files, tmp_path):
+    strain = "--simulate", 28, "--ifo", "H1", "--ifo", "L1", "--inject", "26.4,1.4,1.4,30", "--psd", DESIGN
+    flags = "--factors", band_files[1], "--factors", band_files[0], "--stride", 2, "--pipeline", NO_ESTIMATES_FILE
+    outputs = "-o", tmp_path / "t.h5", "--save-background", tmp_path / "b.sqlite"
+    replay.command.main(list(map(str, (*strain, *flags, *outputs))), standalone_mode=False)
+    stored = Results(read_messages(tmp_path / "t.h5"))
+    first, last = stored.of("candidate")
+    assert (first["f_final"], last["f_final"], last["replaces"]) == (55, 80, first["id"])
+    assert {one["bank"] for one in stored.of("status") + stored.events} == {last["bank"]}
+    assert [one.id for one in Summary([tmp_path / "t.h5"]).candidates.items] == [last["id"]]
+    early, main = read_bands(read_factors(band_files[0]), band_files[0], [band_files[1]])
+    for band, name in (early, "b-55Hz.sqlite"), (main, "b.sqlite"):
+        assert band.background_in(tmp_path / "b.sqlite") == tmp_path / name
+
+
+def test_a_restart_between_the_warnings_goes_on_with_the_chain(band_files, recorded, tmp_path, monkeypatch):
+    resumed = []
 
     def run_until(second):
         """In place of its daemons, each band has their messages from the start, a stride at a time."""
@@ -85,9 +112,9 @@ def test_a_restart_between_the_warnings_goes_on_with_the_chain(band_files, tmp_p
         assert not [alarm for one in messages if one["type"] == "status" for alarm in one["alarms"]]
         return [one for one in messages if one["type"] == "candidate"]
 
-    before, after = run_until(31), run_until(42)
-    assert len(before) == 1 and resumed[:3] == [None] * 3 and all(at(25) < one < at(33) for one in resumed[3:])
-    assert_one_chain(before + after, 40.4)
+    before, after = run_until(19), run_until(30)
+    assert len(before) == 1 and resumed[:3] == [None] * 3 and all(at(13) < one < at(21) for one in resumed[3:])
+    assert_one_chain(before + after)
     assert {path.name for path in (tmp_path / "out").glob("early*")} == {"early-warning-55Hz", "early-warning-80Hz"}
     assert len(list((tmp_path / "out").glob("coincs/*.xml"))) == 3
 

@@ -22,7 +22,7 @@ def links(*candidates, succession=None):
     return {one["id"]: one["replaces"] for one in candidates if succession.admit(one)}
 
 
-@pytest.mark.parametrize("order", permutations(range(3)))
+@pytest.mark.parametrize("order", list(permutations(range(3))))
 def test_in_any_order_they_make_one_chain_that_ends_in_the_full_band(order):
     signal = found("30 Hz", 102, 1.42, statistic=30.0), found("50 Hz", 99.5), found("full", 100)
     chain = links(*(signal[number] for number in order))
