@@ -1,6 +1,7 @@
 """The corner plot and the map of a candidate's estimate."""
 
 import base64
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -27,7 +28,8 @@ def posterior_pictures(estimate: Estimate, folders: Sequence[Path]) -> Posterior
             continue
         try:
             path = _found(Path(name), folders)
-            picture = (draw_estimate(None, path) if number else draw_estimate(path, None))[number]
+            with warnings.catch_warnings(action="ignore"):  # ligo.skymap's imports warn of their own age.
+                picture = (draw_estimate(None, path) if number else draw_estimate(path, None))[number]
         except (InputError, OSError, LookupError, ValueError) as error:  # The rest of the page is still wanted.
             shown.notes.append(f"A picture is missing: {one_line(error)}")
             continue

@@ -117,6 +117,8 @@ def test_a_restart_between_the_warnings_goes_on_with_the_chain(band_files, recor
     assert_one_chain(before + after)
     assert {path.name for path in (tmp_path / "out").glob("early*")} == {"early-warning-55Hz", "early-warning-80Hz"}
     assert len(list((tmp_path / "out").glob("coincs/*.xml"))) == 3
+    (tmp_path / "out" / "early-warning-55Hz" / "H1-RPSTREAM-0-1.h5").write_text("A report would count its time twice.")
+    assert [one.id for one in Summary([tmp_path / "out"]).candidates.items] == [after[-1]["id"]]
 
 
 @pytest.mark.parametrize(("table", "expected"), [("", 3), ("trials_factor = 1", 1)])
@@ -151,6 +153,20 @@ def test_factors_that_cannot_go_together_are_refused(band_files, heavy_file):
     flags = "--simulate", "20", "--factors", str(band_files[0]), "--factors", str(band_files[2])
     with pytest.raises(click.UsageError, match="two or more detectors"):
         replay.command.main(flags, standalone_mode=False)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('early_warning = "a.h5"', "early_warning: it should be a list"),
+        ("early_warning = [56]", "early_warning.0: "),
+        ('detectors.H1.early_warning = ["a.h5"]', "detectors.H1.early_warning: all detectors"),
+    ],
+)
+def test_a_misused_key_is_named(tmp_path, text, cause):
+    (tmp_path / "p.toml").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        load_pipeline(tmp_path / "p.toml", {}, live=False, takes_bands=True)
 
 
 def test_factorize_writes_a_file_for_each_cut_off(tmp_path, capsys):

@@ -178,7 +178,7 @@ class LiveNetwork:
             if band.observing(now) or not observing & band.network.detectors.keys():
                 self._kept_up[label] = now
             elif now - self._kept_up[label] > shared.stride + shared.output.late:
-                yield f"{label}: it is not searching"
+                yield f"{label} is not searching"
 
     def _member(self, ifo: str, is_lost: bool) -> Member:
         members, behind = self._main.members, self._main.behind(ifo)

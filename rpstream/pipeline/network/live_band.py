@@ -128,6 +128,9 @@ class LiveBand:
 
     def alarms(self, now: float) -> list[str]:
         lost, limit = self.pacer.lost(now), self._settings.coincidence.late_limit
+        # The log tells alarms apart by their text up to a colon, other than one after a leading detector's name.
+        label, colon = ("", ":") if self._band.is_main else (f"{self._band.label}, ", ",")
+        statuses = sorted(self.members.statuses.items())
         alarms = [
             *(f"{ifo} is late or silent" for ifo in lost),
             *(
@@ -135,11 +138,11 @@ class LiveBand:
                 for ifo in lost
                 if (self.behind(ifo) or 0) > limit
             ),
-            *(f"{ifo}: {alarm}" for ifo, status in sorted(self.members.statuses.items()) for alarm in status["alarms"]),
+            *(f"{ifo}{colon} {alarm}" for ifo, status in statuses for alarm in status["alarms"]),
             *self.members.alarms,
             self._alarm,
             self._failures.alarm,
             journal_alarm(self._folder),
             self.estimating.alarm,
         ]
-        return [alarm if self._band.is_main else f"{self._band.label}: {alarm}" for alarm in alarms if alarm]
+        return [label + alarm for alarm in alarms if alarm]
