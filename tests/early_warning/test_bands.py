@@ -7,13 +7,14 @@ from types import SimpleNamespace
 
 import click
 import pytest
-from support import NO_ESTIMATES, NO_ESTIMATES_FILE, Results, at, event_time, json_lines, noise, search
+from support import NO_ESTIMATES, NO_ESTIMATES_FILE, Results, at, event_time, factors_of, json_lines, noise, search
 
+from rpstream.bank.templates import Bank
 from rpstream.cli import factorize, replay
 from rpstream.errors import InputError
 from rpstream.estimates.sampler import Estimator
 from rpstream.injections.signals import Merger
-from rpstream.io.banks.factor_file import read_factors
+from rpstream.io.banks.factor_file import read_factors, write_factors
 from rpstream.io.results.trigger_file import read_messages
 from rpstream.io.strain.injected import Injected
 from rpstream.pipeline.estimate_process import EstimateProcess
@@ -26,8 +27,21 @@ from rpstream.pipeline.settings import Coincidence, Settings
 from rpstream.report.summary import Summary
 
 IFOS, DESIGN = ("H1", "L1"), "aLIGOZeroDetHighPower"
+CUT_OFFS = 55, 80
 MERGER = 28.4
 SOURCES = "".join(f'detectors.{ifo}.source = {{ frames = "f", channel = "{ifo}:STRAIN" }}\n' for ifo in IFOS)
+
+
+@pytest.fixture(scope="module")
+def band_files(tmp_path_factory):
+    """Factors of neutron stars from 40 Hz: for each cut-off, and then for the full band."""
+    folder, paths = tmp_path_factory.mktemp("bands"), []
+    bank = Bank.of([1.398, 1.4, 1.402], 1.4).resolved(40)
+    for recipe in *({"f_high": hertz, "early_warning": True} for hertz in CUT_OFFS), {}:
+        factors = factors_of(bank, **recipe)
+        paths.append(folder / f"{factors.recipe.f_high:g}.h5")
+        write_factors(paths[-1], bank, factors.psd, factors.recipe, factors.groups)
+    return paths
 
 
 def loaded(folder, band_files, text=SOURCES):
