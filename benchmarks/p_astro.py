@@ -11,10 +11,13 @@ import numpy as np
 from testbed.harness import START
 from testbed.simulated_network import PINNED, detectors, replayed
 
-from rpstream.coincidence.population import MERGER_RATES, at_distance, draw_sources
+from rpstream.bank.population import at_distance, draw_sources
 from rpstream.injections.signals import Merger
 from rpstream.io.banks.factor_file import read_factors
 from rpstream.messages import merger_ns
+from rpstream.model import default_model
+
+POPULATION = default_model().population
 
 SPACING = 4.0
 """Mean seconds between mergers, most of which are far too weak to be found."""
@@ -25,9 +28,9 @@ LEAD_IN = 64
 def population(seconds: int, rng: np.random.Generator) -> tuple[list[Merger], float]:
     """And their rate. Those of light black holes, and those too far to matter, are left out."""
     distances = np.geomspace(10, 40_000, 2000)
-    redshifts, density = at_distance(distances)
+    redshifts, density = at_distance(POPULATION, distances)
     shells = density * np.log(distances[1] / distances[0])
-    sources, weights = draw_sources("BBH", 50_000, rng)
+    sources, weights = draw_sources(POPULATION, "BBH", 50_000, rng)
     rows, places = rng.choice(len(sources), 10**6, p=weights), rng.choice(len(shells), 10**6, p=shells / shells.sum())
     stretch = 1 + redshifts[places]
     chirp_mass = sources.chirp_mass[rows] * stretch
@@ -49,8 +52,8 @@ def population(seconds: int, rng: np.random.Generator) -> tuple[list[Merger], fl
 def main(path: Path, seconds: int = 10_000, seed: int = 0) -> None:
     factors = read_factors(path)
     signals, rate = population(seconds, np.random.default_rng(seed))
-    rates = {name: usual * rate / MERGER_RATES["BBH"] for name, usual in MERGER_RATES.items()}
-    print(f"{len(signals)} mergers, at {rate / MERGER_RATES['BBH']:.0f} times the default rates", flush=True)
+    rates = {name: usual * rate / POPULATION.rates["BBH"] for name, usual in POPULATION.rates.items()}
+    print(f"{len(signals)} mergers, at {rate / POPULATION.rates['BBH']:.0f} times the default rates", flush=True)
     times, found = np.array([one.time_ns for one in signals]), []
     archives = detectors(["H1", "L1"], signals, seed, seconds)
     for message in replayed(factors, archives, PINNED, max_far=0.1, merger_rates=rates):

@@ -20,6 +20,7 @@ COMMANDS = (
     "search",
     "replay",
     "rank",
+    "fit",
     "run",
     "play",
     "subscribe",

@@ -19,7 +19,8 @@ from rpstream.ranking.triggers import Trigger, flag_names
 from rpstream.sites import light_travel_time
 from rpstream.times import NS_PER_SECOND
 
-_HALF_LENGTH = 100  # samples of an SNR series on each side of its centre
+# Samples of an SNR series on each side of its centre. The narrow band of an early warning makes a wide peak.
+_HALF_LENGTH, _EARLY_HALF_LENGTH = 100, 200
 
 
 def describe(verdict: Verdict, detectors: Mapping[str, DetectorData], factors: Factors) -> Candidate:
@@ -63,7 +64,8 @@ def _sighting(
     centre = from_ns(
         trigger["time_ns"] if trigger else sum(one["time_ns"] for one in triggers.values()) // len(triggers)
     )
-    series = snr_series(factors, coincidence.row_in(ifo), record, centre - _HALF_LENGTH, centre + _HALF_LENGTH + 1)
+    reach = _EARLY_HALF_LENGTH if factors.recipe.early_warning else _HALF_LENGTH
+    series = snr_series(factors, coincidence.row_in(ifo), record, centre - reach, centre + reach + 1)
     if not (peak := trigger or (series and _peak_below_threshold(ifo, series, triggers))):
         return None
     return {

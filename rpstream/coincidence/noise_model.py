@@ -40,6 +40,7 @@ NO_GLITCHES: Columns = {
 
 _ABOVE_THRESHOLD = 0.25  # The core is counted from so far above it, as the signal tests move triggers a little.
 _FEW_TRIGGERS = 20  # in a region and a batch, which are never a flood
+_FURTHEST_GLITCH = 3  # in units of `tail_smoothing`
 _FOLD_NS = 64 * NS_PER_SECOND
 
 
@@ -119,7 +120,7 @@ class Regions:
         """(region, region): what a glitch in the second adds to the density in ln(chirp mass) at the first."""
         spread = self.bank.model.noise.tail_smoothing
         offsets = np.subtract.outer(self.log_masses, self.log_masses) / spread
-        return np.exp(-(offsets**2) / 2) / (math.sqrt(2 * math.pi) * spread)
+        return (np.abs(offsets) < _FURTHEST_GLITCH) * np.exp(-(offsets**2) / 2) / (math.sqrt(2 * math.pi) * spread)
 
     @cached_property
     def templates_per_log_mass(self) -> NDArray[np.float64]:
@@ -160,23 +161,28 @@ class NoiseModel:
 
     def log_density(self, rows: NDArray, snr: NDArray, times_ns: NDArray | None = None) -> NDArray[np.float32]:
         """ln n(ρ), for these templates and clean SNRs."""
-        return np.logaddexp(self.log_core(rows, snr), self.log_tail(rows, snr, times_ns))
+        return np.logaddexp(*self.log_core_and_tail(rows, snr, times_ns))
 
-    def log_core(self, rows: NDArray, snr: NDArray) -> NDArray[np.float32]:
+    def log_core_and_tail(
+        self, rows: NDArray, snr: NDArray, times_ns: NDArray | None = None
+    ) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         region, least = self.regions.numbers[rows], self._counted_from[self.regions.bank.factors.group_numbers[rows]]
         gaussian = self.regions.rates[rows] * (least / LEVEL) * np.exp((LEVEL**2 - least**2) / 2)
+        # A template that triggers more often than its region, as one that rings at a line does, is noisier throughout.
         trust = self._model.template_trust
-        own = (self._counts.templates[rows] + trust) / (gaussian * self._exposures[region] + trust)
+        own = np.log((self._counts.templates[rows] + trust) / (gaussian * self._exposures[region] + trust))
+
         slope, excess = self._slopes[region], (snr**2 - least**2) / 2
         # Rice's formula has one more power of the SNR than the exponential.
-        scale = gaussian * self._factors[region] * own * slope * snr**2 / least
-        return (np.log(np.maximum(scale, 1e-30)) - np.minimum(slope * excess, excess)).astype(np.float32)
+        scale = gaussian * self._factors[region] * slope * snr**2 / least
+        core = np.log(np.maximum(scale, 1e-30)) - np.minimum(slope * excess, excess)
+        return (own + core).astype(np.float32), (own + self._log_tail_at(region, snr, times_ns)).astype(np.float32)
 
-    def log_tail(self, rows: NDArray, snr: NDArray, times_ns: NDArray | None = None) -> NDArray[np.float32]:
+    def _log_tail_at(self, region: NDArray, snr: NDArray, times_ns: NDArray | None) -> NDArray[np.float64]:
         fold = 0 if times_ns is None or len(self._log_tails) == 1 else times_ns // _FOLD_NS % len(self._log_tails)
-        region, below = self.regions.numbers[rows], _tail_bins(snr)
+        below = _tail_bins(snr)
         low, high = self._log_tails[fold, region, below], self._log_tails[fold, region, below + 1]
-        return (low + (high - low) * (snr - TAIL_SNRS[below]) / np.diff(TAIL_SNRS)[below]).astype(np.float32)
+        return low + (high - low) * (snr - TAIL_SNRS[below]) / np.diff(TAIL_SNRS)[below]
 
     def _log_tail(self, glitches: Columns, seconds: float) -> NDArray[np.float64]:
         """(region, TAIL_SNRS): ln of one template's share of the tail."""

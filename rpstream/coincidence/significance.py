@@ -144,7 +144,7 @@ def _modelled_seeds(
     rows = order[np.searchsorted(np.cumsum(chances[order]), (np.arange(_TEMPLATES) + 0.5) / _TEMPLATES)]
     rows, snrs = np.repeat(rows, len(_SNRS)), np.tile(_SNRS, _TEMPLATES)
 
-    core, tail = noise.log_core(rows, snrs), noise.log_tail(rows, snrs)
+    core, tail = noise.log_core_and_tail(rows, snrs)
     lone = LOG_SIGNALS + statistic.log_priors[rows] + np.log(volume / snrs**4) - np.logaddexp(core, tail)
     is_seed = (snrs**2 + 2 * statistic.bank.log_weights[rows] >= rule.least_rank**2) | (snrs >= rule.loud_snr)
     weights = is_seed * np.tile(np.gradient(_SNRS), _TEMPLATES) / (_TEMPLATES * chances[rows])

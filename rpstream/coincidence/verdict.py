@@ -74,7 +74,7 @@ class Verdicts:
         if not (is_loud or rate.far <= self.max_far):
             return None
 
-        support = self.statistic.model.coincidence.support
+        support = self.statistic.model.coincidence.support[len(coincidence.triggers) > 1]
         ifos = {*coincidence.triggers, *(ifo for ifo, one in coincidence.evidence.items() if one.log_bayes >= support)}
         sigmasq = {ifo: trigger["sigmasq"] for ifo, trigger in coincidence.triggers.items()}
         rates = self.classifier.rates(loudest["template_id"], coincidence.network("snr"), sigmasq)

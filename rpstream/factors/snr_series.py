@@ -31,11 +31,6 @@ class Series:
     def times_ns(self) -> NDArray[np.int64]:
         return to_ns(self.start) + np.arange(len(self.values)) * NS_PER_SECOND // RATE
 
-    def around(self, centre: int, reach: int) -> "Series":
-        """The 2 `reach` + 1 samples around one."""
-        kept = slice(centre - reach - self.start, centre + reach + 1 - self.start)
-        return Series(centre - reach, self.values[kept], self.has_data[kept], self.sigmasq)
-
     def with_sigmasq(self, sigmasq: float) -> "Series":
         """A trigger's sigmasq holds the gain with which its chain keeps the SNR at unit variance."""
         return Series(self.start, self.values * np.float32(np.sqrt(sigmasq / self.sigmasq)), self.has_data, sigmasq)

@@ -49,6 +49,7 @@ class SignalTests(Section):
     """From a trigger's features to its clean SNR."""
 
     variance_weight: NotNegative = _means("SNR² is divided by this power of the variance; 0 suits stationary noise.")
+    usual_variance: Positive = _means("Any variance beyond this counts in full.")
     chisq_weight: Share = _means("The share taken of what PyCBC's newsnr takes from SNR².")
     chisq_limit: Positive = _means("The excess of the χ² over 1 that a signal hardly ever has.")
     glitch_level: NotNegative = _means("The most SNR² that is left to a trigger which fails a test outright.")
@@ -145,7 +146,9 @@ class Coincidence(Section):
     unmodelled_series: OpenShare = _means("The share of signals that a detector may miss, whatever was predicted.")
     loudest_predicted: Positive = _means("A louder signal predicts the other detectors' SNRs as if it were this loud.")
     untested_snr: Positive = _means("An SNR series has passed no signal test, and is believed up to this.")
-    support: NotNegative = _means("A detector without a trigger is named if the log of its Bayes factor reaches this.")
+    support: tuple[NotNegative, NotNegative] = _means(
+        "The log Bayes factor at which a detector without a trigger is named, beside one trigger and beside two."
+    )
 
 
 class Significance(Section):

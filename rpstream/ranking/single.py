@@ -10,12 +10,14 @@ from rpstream.ranking.triggers import FLAGS, NO_TRIGGERS, Columns
 def clean_snr(triggers: Columns, model: SignalTests) -> NDArray[np.float32]:
     """The SNR that the signal tests leave. In Gaussian noise, it would be as rare as the trigger is in real noise.
 
-        clean_snr² = min(consistent, against_glitches) / variance^variance_weight - 2 ln(idq_odds, where iDQ flags it)
+        clean_snr² = min(consistent, against_glitches) / variance - 2 ln(idq_odds, where iDQ flags it)
 
-    The χ² and a fitted glitch both say that something else fits better, so only the worse of the two counts.
+    The χ² and a fitted glitch both say that something else fits better, so only the worse of the two counts. Up to
+    `usual_variance` the variance is partly scatter, and is raised to the power `variance_weight`.
     """
     squared = np.minimum(_consistent(triggers, model), _against_glitches(triggers, model))
-    squared /= triggers["variance"] ** model.variance_weight
+    variance = triggers["variance"]
+    squared /= variance / np.minimum(variance, model.usual_variance) ** (1 - model.variance_weight)
     squared -= np.float32(2 * np.log(model.idq_odds)) * (triggers["flags"] & FLAGS["idq"] > 0)
     return _root(squared)
 

@@ -115,11 +115,12 @@ class Faint:
 def test_with_a_measured_psd_noise_has_a_mean_square_snr_of_two(heavy, monkeypatch):
     squares, searched = [], Reconstructor._search
 
-    def spy(self, shard, series, gains):
+    def spy(self, shard, stride):
+        series, gains = stride.series, stride.gains
         for member in range(0, len(shard.groups), 20):
             group, rows, coefficients = shard.mixing.of_template(member)
             squares.append(np.mean(np.abs(gains[group] * coefficients @ series[rows]) ** 2))
-        searched(self, shard, series, gains)
+        searched(self, shard, stride)
 
     monkeypatch.setattr(Reconstructor, "_search", spy)
     search(heavy, noise(300, seed=3), stride=2.0)

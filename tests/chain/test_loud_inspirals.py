@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 from support import CURVE, at, factors_of, noise, random_bank, search
 
 from rpstream.injections.signals import Chirp
@@ -11,6 +12,8 @@ def test_a_flood_is_cut_and_counted_and_its_best_trigger_is_kept():
     strain = Injected(noise(24), [Chirp(at(18.3), 5, 4, 150, CURVE, 35)])
     whole, cut = (search(factors, strain, CURVE, reconstructor={"flood_budget": one}) for one in (math.inf, 200))
 
+    shared = search(factors, strain, CURVE, lanes=3, reconstructor={"flood_budget": 200})
+    np.testing.assert_equal(shared.triggers, cut.triggers)
     assert len(cut.triggers["snr"]) < len(whole.triggers["snr"]) / 2
     best = [one.triggers["snr"].argmax() for one in (whole, cut)]
     for column in "snr", "time_ns", "template_id":

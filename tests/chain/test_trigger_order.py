@@ -25,7 +25,9 @@ def columns(triggers):
 @given(TRIGGERS, st.integers(1, 12))
 def test_the_cap_keeps_the_best_and_breaks_ties_by_template_and_time(triggers, limit):
     best = sorted(triggers, key=lambda one: (-one[2], one[1], one[0]))[:limit]
-    np.testing.assert_equal(strongest(columns(triggers), limit), columns([one for one in triggers if one in best]))
+    np.testing.assert_equal(
+        strongest(columns(triggers), limit, "ranking_snr"), columns([one for one in triggers if one in best])
+    )
 
 
 @given(TRIGGERS)

@@ -21,7 +21,7 @@ ROOT = Path(__file__).parents[2]
 LAYERS = [
     "cli api",
     "alerts",
-    "studies report",
+    "studies report training",
     "pipeline",
     "elements",
     "stream",

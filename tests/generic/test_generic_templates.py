@@ -17,6 +17,7 @@ from rpstream.factors.verification import measured_loss
 from rpstream.io.banks import read_bank, write_bank
 from rpstream.io.banks.factor_file import read_factors, write_factors
 from rpstream.io.strain.injected import Injected
+from rpstream.model import default_model
 
 ANGLES = {"inclination": 1.1, "coa_phase": 0.7, "polarization": 0.4}
 IN_PLANE = {"spin1x": 0.5, "spin1y": -0.3, "spin2x": 0.2}
@@ -112,7 +113,8 @@ def test_a_precessing_template_warns_early():
 def test_any_number_of_precessing_templates_leaves_the_aligned_ones_their_weight():
     aligned = population("precessing", 30, np.random.default_rng(0)).with_columns(spin1x=0, spin1y=0, approximant="")
     both = Bank.joined([aligned, population("precessing", 20_000, np.random.default_rng(1))])
-    assert np.all(prior_weights(both)[:30] > 0.7 * prior_weights(aligned))
+    mergers = default_model().population
+    assert np.all(prior_weights(both, mergers)[:30] > 0.7 * prior_weights(aligned, mergers))
 
 
 def test_a_spin_longer_than_one_is_refused(tmp_path):

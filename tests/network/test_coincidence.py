@@ -8,44 +8,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import at, event_time
+from testbed.made_up import Archived, messages, stream, table
 
-from rpstream.coincidence.matching import clustered, same_template
+from rpstream.coincidence.announced import Announced
 from rpstream.coincidence.network import Network
+from rpstream.coincidence.slides import Stretch, all_slides
 from rpstream.io.results.journal import Journal, JournalError
 from rpstream.pipeline.network.pacing import Pacer
 from rpstream.pipeline.network.replay import with_candidates
 from rpstream.pipeline.network.saved_background import KEY, SavedBackground
-from rpstream.ranking.traits import log_weights
 from rpstream.stream import wire
-
-
-def stream(factors, ifo, first, last, planted=(), rate=40, variance=1):
-    """Noise triggers, a second at a time. `planted` are more, each (seconds, row, SNR, phase)."""
-    rng, sigmas = np.random.default_rng([first, *ifo.encode()]), np.empty(len(factors.bank))
-    for group in factors.groups:
-        sigmas[group.template_ids] = group.sigmas
-    weights = log_weights(factors)
-    for second in range(first, last):
-        count = rng.poisson(rate)
-        snrs = np.sqrt(4.5**2 + rng.exponential(2 * variance, count))
-        noise = second + rng.random(count), rng.integers(len(sigmas), size=count), snrs, rng.uniform(-3, 3, count)
-        times, rows, snr, phase = np.column_stack([noise, *(one for one in planted if int(one[0]) == second)])
-        span = {"ifo": ifo, "start_ns": at(second), "stop_ns": at(second + 1)}
-        yield span | {
-            "type": "triggers",
-            "searched": [[at(second), at(second + 1)]],
-            "time_ns": at(0) + np.rint(times * 1e9).astype(np.int64),
-            "template_id": rows.astype(np.int32),
-            **{
-                "snr": snr,
-                "reweighted_snr": snr,
-                "ranking_snr": np.sqrt(snr**2 + 2 * weights[rows.astype(int)]),
-                "coa_phase": phase,
-                "chisq": np.ones(len(snr)),
-            },
-            **{"sigmasq": sigmas[rows.astype(int)] ** 2, "flags": np.zeros(len(snr), np.uint8)},
-        }
-        yield span | {"type": "status"}
 
 
 def network_of(factors, ifos=("H1", "L1")):
@@ -61,30 +33,11 @@ def planted_pair(factors, first, second, rate=0):
     return found(network_of(factors), **streams)
 
 
-rows = st.lists(st.integers(0, 6), max_size=12).map(lambda values: np.array(values, np.int32))
-
-
-@given(rows, rows)
-def test_every_pair_of_one_template_is_found_once(first, second):
-    pairs = sorted(np.transpose(same_template(first, second)).tolist())
-    assert pairs == np.argwhere(first[:, None] == second).tolist()
-
-
-@given(st.lists(st.tuples(st.integers(-2, 2), st.integers(0, 60)), min_size=1, max_size=30))
-def test_clustering_keeps_every_local_maximum_and_no_two_neighbours(places):
-    slide, time = np.transpose(places)
-    statistic = np.random.default_rng(0).permutation(len(time))
-    rivals = (slide[:, None] == slide) & (np.abs(time[:, None] - time) <= 10)
-    kept = np.isin(statistic, clustered(slide, time, statistic, 10))
-    assert kept[(rivals * statistic).max(axis=1) == statistic].all()
-    assert (rivals[kept][:, kept].sum(axis=1) == 1).all()
-
-
 @pytest.mark.parametrize("time", [20.5, 20.996, 20.9999, 21.0])
 def test_a_pair_is_found_once_wherever_the_stride_ends(heavy, time):
     (candidate,) = planted_pair(heavy, [(time, 0, 7, 0)], [(time + 0.007, 0, 6.5, 3)], rate=5)
     assert candidate["ifos"] == ["H1", "L1"] and event_time(candidate) == pytest.approx(time)
-    assert candidate["far_is_limit"] and candidate["far"] == pytest.approx(0.125 / 21**2, rel=0.15)
+    assert candidate["far_is_limit"] and candidate["far_is_extrapolated"] and candidate["far"] < 1e-6
 
 
 @pytest.mark.parametrize("other", [(20.53, 0, 7, 3), (20.5, 1, 7, 3)])
@@ -110,11 +63,54 @@ def test_a_third_detector_joins_in(heavy):
 
 
 def test_a_loud_event_is_reported_while_the_other_detector_is_down(heavy):
-    hanford = stream(heavy, "H1", 0, 60, [(30.5, 0, 12, 0), (50.5, 0, 10, 0)], 5)
-    first, second = found(network_of(heavy), H1=hanford, L1=stream(heavy, "L1", 0, 10, rate=5))
-    assert first["single_detector"] and first["observing"] == ["H1"] and first["far_is_limit"]
-    assert second["far"] == pytest.approx(1 / (50 + 300), rel=0.05) and not second["far_is_limit"]
-    assert first["far_is_extrapolated"] and not second["far_is_extrapolated"]
+    hanford = stream(heavy, "H1", 0, 60, [(30.5, 0, 14, 0)])
+    (one,) = found(network_of(heavy), H1=hanford, L1=stream(heavy, "L1", 0, 10))
+    assert one["single_detector"] and one["observing"] == ["H1"] and one["p_astro"]["BBH"] > 0.5
+    assert one["far_is_limit"] and one["far_is_extrapolated"]
+
+
+def test_lone_triggers_that_keep_coming_are_learnt_to_be_glitches(heavy):
+    hanford = stream(heavy, "H1", 0, 300, [(10.5 + 24 * n, 0, 14, 0) for n in range(12)])
+    loud = [one for one in found(network_of(heavy), H1=hanford, L1=stream(heavy, "L1", 0, 5)) if one["snr"] > 13]
+    assert len(loud) == 12 and loud[0]["far"] < 1e-6 and loud[-1]["far"] > 0.01
+    assert all(one["p_astro"]["Terrestrial"] > 0.9 for one in loud[4:]) and not loud[-1]["far_is_extrapolated"]
+
+
+@settings(max_examples=8)
+@given(st.sampled_from([0.25, 0.5, 2, 8]), st.sampled_from([0.25, 1, 4, 8]))
+def test_the_candidates_do_not_depend_on_the_strides(heavy, first_stride, second_stride):
+    planted = {"H1": [(9.99, 0, 7, 0), (26.2, 3, 9, 0), (27.1, 5, 9.5, 0)], "L1": [(9.995, 0, 6.5, 3)]}
+
+    def candidates(*strides):
+        streams = {
+            ifo: messages(ifo, table(heavy, ifo, 0, 40, planted[ifo], 10), np.arange(0, 40.1, stride))
+            for ifo, stride in zip(planted, strides, strict=True)
+        }
+        return found(Network(heavy, streams, 0.05, 8, 1, None), **streams)
+
+    assert candidates(first_stride, second_stride) == (expected := candidates(1, 1)) and len(expected) >= 3
+
+
+def test_a_candidate_never_replaces_a_better_one():
+    def candidate(name, statistic):
+        return {"id": name, "statistic": statistic, "end_time": 100, "end_time_ns": 0, "lead": 0, "observing": ["H1"]}
+
+    announced, best = Announced(10**9), candidate("best", 70)
+    assert announced.admit(candidate("late", 60)) and not announced.admit(candidate("on time", 20))
+    assert announced.admit(best) and best["replaces"] == "late"
+
+
+def test_slides_reach_far_beyond_the_last_two_minutes_and_keep_their_rates(heavy):
+    network = network_of(heavy)
+    found(network, **{ifo: messages(ifo, table(heavy, ifo, 0, 1600), range(0, 1601, 8)) for ifo in ("H1", "L1")})
+    slides = network.background.pages.histograms["H1L1"]
+    statistic, stretches = network.statistic, []
+    for ifo in "H1", "L1":
+        tested = Archived(statistic, table(heavy, ifo, 0, 1600), 0, 1600).stretch
+        stretches.append(Stretch(statistic.scored(tested.triggers, network.background.models[ifo]), tested.searched))
+    every = all_slides(statistic, ("H1", "L1"), *stretches, 10**9, 10**7)
+    assert slides.exposure[-1] > 0.5 * every.exposure[-1] > 3 * 1600 * 256 / 0.08
+    np.testing.assert_allclose(slides.rates[slides.louder > 100], every.rates[slides.louder > 100], rtol=0.25)
 
 
 def test_a_signal_does_not_hide_the_next(heavy):
@@ -131,7 +127,7 @@ def test_a_flood_of_loud_triggers_does_not_outrank_a_signal(heavy):
 
 def test_what_is_kept_does_not_grow_with_a_detector_down(heavy):
     network, sizes = network_of(heavy), []
-    streams = {"H1": stream(heavy, "H1", 0, 2001), "L1": stream(heavy, "L1", 0, 50)}
+    streams = {"H1": stream(heavy, "H1", 0, 2001, rate=100), "L1": stream(heavy, "L1", 0, 50)}
     for message in with_candidates(network, streams):
         if message["type"] == "status" and message["stop_ns"] in (at(400), at(2000)):
             sizes.append(len(pickle.dumps(network)))
@@ -139,19 +135,23 @@ def test_what_is_kept_does_not_grow_with_a_detector_down(heavy):
 
 
 def test_the_background_outlives_a_restart_and_nothing_is_repeated(heavy, tmp_path):
+    seconds = []
+
     def run(first, last):
         network, loud = network_of(heavy), [(90.5, 0, 9, 0), (105.5, 0, 9, 0)]
         with closing(Journal(tmp_path / "journal")) as journal:
             (saved := SavedBackground(network, heavy)).resume(journal, None)
             candidates = found(network, **{ifo: stream(heavy, ifo, first, last, loud, 5) for ifo in ("H1", "L1")})
             saved.save(journal)
+        seconds.append(network.background.pages.seconds("H1L1"))
         return [one for one in candidates if one["snr"] > 12]
 
     (before,), (after,) = run(0, 100), run(80, 110)
-    assert event_time(after) == pytest.approx(105.5) and after["far"] < before["far"]
+    assert event_time(after) == pytest.approx(105.5) and event_time(before) == pytest.approx(90.5)
+    assert seconds[1] > seconds[0] > 100_000
 
 
-@pytest.mark.parametrize(("change", "cause"), [({"version": 3}, "version 3"), ({"background": 3}, "damaged")])
+@pytest.mark.parametrize(("change", "cause"), [({"version": 4}, "version 4"), ({"background": 3}, "damaged")])
 def test_an_unreadable_background_is_refused(heavy, change, cause):
     with closing(Journal(None)) as journal:
         (saved := SavedBackground(network_of(heavy), heavy)).save(journal)

@@ -6,8 +6,9 @@ import lal
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
-from support import CURVE, at, event_time, factors_of, json_lines, noise, random_bank, rpstream
+from support import CURVE, START, at, event_time, factors_of, json_lines, noise, random_bank, rpstream
 from testbed import false_alarms, real_events, sensitivity
+from testbed.glitches import add_fitted, coloured
 from testbed.simulated_network import PINNED, detectors, replayed, small_factors
 
 from rpstream.bank.templates import Bank
@@ -139,3 +140,22 @@ def test_a_replay_honours_each_detectors_table(heavy_file, tmp_path):
     assert [event["ifo"] for event in json_lines(printed, "event")] == ["L1"]
     assert [candidate["ifos"] for candidate in json_lines(printed, "candidate")] == [["H1", "L1"]]
     assert Counter(status["ifo"] for status in json_lines(printed, "status")) == {"H1": 25, "L1": 13}
+
+
+def test_ranking_a_replays_stored_triggers_gives_its_candidates(heavy_file, tmp_path):
+    """With a gate that is revised and a refresh, both of which send history."""
+    for ifo in "H1", "L1":
+        white = np.random.default_rng(list(ifo.encode())).standard_normal(100 * 2048)
+        white[50 * 2048 :] *= 1.5
+        add_fitted(white, CURVE, 29.9, f0=60, gbw=1, phase=0, snr=500 * (ifo == "L1"))
+        strain = Injected(
+            coloured(white, CURVE, ifo, START), [Chirp(at(time), 35, 35, 9, CURVE, 25) for time in (31, 85)]
+        )
+        write_frame_file(
+            tmp_path / f"{ifo}.gwf", {f"{ifo}:STRAIN": Series(at(0), 2048, strain.read(*strain.segments[0]))}
+        )
+    common = "--factors", heavy_file, "--max-far", 0.05, "--json"
+    replayed = rpstream("replay", "H1.gwf", "L1.gwf", "-o", "t.h5", *common, cwd=tmp_path).stdout
+    assert max(status["factor_epoch"] for status in json_lines(replayed, "status")) > 0
+    ranked = json_lines(rpstream("rank", "t.h5", *common, cwd=tmp_path).stdout)
+    assert len(ranked) >= 3 and ranked == json_lines(replayed, "candidate")

@@ -2,61 +2,105 @@
 
 import numpy as np
 import pytest
-from support import CURVE, at, json_lines, noise, rpstream
+from scipy.interpolate import CubicSpline
+from support import CURVE, at, factors_of, json_lines, noise, rpstream, search
 from testbed.simulated_network import PINNED, detectors, replayed, small_factors
 
-from rpstream.coincidence.background import Tally
+from rpstream.bank.templates import Bank
 from rpstream.coincidence.coherence import evidence
-from rpstream.coincidence.follow_up import FollowUp
-from rpstream.coincidence.noise_model import NoiseModel
-from rpstream.coincidence.singles import SingleRates
-from rpstream.coincidence.statistic import Ranking
+from rpstream.coincidence.noise_model import NoiseCounts, NoiseModel
+from rpstream.coincidence.statistic import Statistic
+from rpstream.factors.snr_series import snr_series
 from rpstream.injections.signals import Chirp, Merger
 from rpstream.io.strain.injected import Injected
+from rpstream.model import default_model
+from rpstream.noise.whitened_strain import WhitenedRecord
+from rpstream.pipeline.settings import Reconstructor
 
 
-def test_the_noise_model_learns_each_regions_rate_slope_and_tail():
-    masses, rng = np.repeat([2.0, 10.0, 40.0, 150.0], 500), np.random.default_rng(0)
-    model = NoiseModel(masses, np.full(2000, 0.04))
-    for _ in range(200):
-        # Gaussian; twice the rate; a variance of 1.25; Gaussian with a glitch now and then.
-        region = np.repeat([0, 1, 2, 3], [160, 320, 160, 160])
-        strength = np.sqrt(4.5**2 + rng.exponential(np.where(region == 2, 2.5, 2)))
-        strength[-1] = 7 + rng.exponential(2) if rng.uniform() < 0.3 else strength[-1]
-        model.learn(
-            {"template_id": 500 * region + rng.integers(500, size=800), "strength": strength, "snr": strength}, 8
-        )
-    low, middle, high = (
-        model.rarity(np.arange(2000), np.full(2000, value)).reshape(4, -1).mean(axis=1) for value in (4.5, 6, 12)
+@pytest.fixture(scope="module")
+def regions():
+    """Four, of 100 templates each."""
+    masses = np.repeat([4.0, 12.0, 40.0, 130.0], 100) * np.tile(np.linspace(1, 1.05, 100), 4)
+    return Statistic(factors_of(Bank.of(masses, masses).resolved(30)), default_model()).regions
+
+
+def test_the_noise_model_learns_each_regions_rate_and_slope(regions):
+    rng, seconds = np.random.default_rng(0), 20_000
+    # Gaussian; twice the rate; a variance of 1.25; Gaussian.
+    rows = np.repeat(np.arange(400), rng.poisson(regions.rates * seconds * np.repeat([1, 2, 1, 1], 100)))
+    snr = np.sqrt(4.5**2 + rng.exponential(np.where(rows // 100 == 2, 2.6, 2.1))).astype(np.float32)
+    triggers = {"time_ns": rng.integers(seconds * 10**9, size=len(rows)), "template_id": rows, "reach": snr**0}
+    counts = NoiseCounts.none(regions).added(regions, triggers | {"snr": snr, "clean_snr": snr}, seconds)
+    model = NoiseModel(regions, counts)
+    for region in range(4):
+        for low in 4.8, 5.4:
+            snrs, own = np.tile(np.linspace(low, low + 0.2, 11), 100), np.repeat(100 * region + np.arange(100), 11)
+            expected = np.exp(model.log_density(own, snrs)).sum() / 11 * 0.2 * seconds
+            seen = np.sum((rows // 100 == region) & (snr >= low) & (snr < low + 0.2))
+            assert abs(seen - expected) < 0.1 * expected + 3 * expected**0.5
+
+
+def test_the_tail_is_learnt_for_each_region_and_quiet_data_lower_it(regions):
+    def tail(**learnt):
+        model = NoiseModel(regions, NoiseCounts.none(regions), **learnt)
+        return model.log_core_and_tail(np.arange(0, 400, 100), np.full(4, 12.0))[1]
+
+    snrs = 7 + np.random.default_rng(0).exponential(3, 200)
+    glitches = {"time_ns": np.arange(200), "template_id": np.full(200, 200), "clean_snr": snrs, "weight": snrs**0}
+    shipped, quiet, glitchy = tail(), tail(seconds=1e6), tail(glitches=glitches, seconds=1e6)
+    assert (
+        np.all(quiet < shipped - 3) and glitchy[2] > shipped[2] + 3 and glitchy[0] == pytest.approx(quiet[0], abs=0.1)
     )
-    assert low[0] - low[1] == pytest.approx(np.log(2), abs=0.05)
-    assert (middle - low)[:3] / (6**2 - 4.5**2) * 2 == pytest.approx([1, 1, 0.8], abs=0.04)
-    assert high[3] < high[0] - 10
+    true_density = 200 / 1e6 * np.exp(-5 / 3) / 3 / 100
+    assert true_density < np.exp(glitchy[2]) < 10 * true_density
 
 
-def test_a_single_is_never_claimed_rarer_than_earlier_ones_show(heavy):
-    rates, ranks = SingleRates(Ranking(heavy)), 7 + np.random.default_rng(0).exponential(1.5, 200)
-    glitchy, quiet = Tally.of(20_000, ranks), Tally.of(60, [])
-    fars = np.array([[rates.far(rank, tally)[0] for tally in (glitchy, quiet)] for rank in range(6, 30)])
-    assert np.all(np.diff(fars, axis=0) <= 0)
-    assert np.all(fars[1:, 0] >= 0.98 * 0.01 * np.exp(-np.arange(23) / 1.5) * 0.7)
-    assert rates.far(14, quiet) == (pytest.approx(2.5e-5), True) and not rates.far(9, glitchy)[1]
+@pytest.fixture(scope="module")
+def virgo(heavy):
+    """Whitened strain of 200 s, with a merger at 190 s, and its triggers."""
+    record, strain = WhitenedRecord(), Injected(noise(200, ifo="V1"), [Chirp(at(190), 35, 35, 20, CURVE, 25)])
+    results = search(heavy, strain, CURVE, stride=4.0)
+    record.take_psd(results.of("psd")[0])
+    for message in results.of("whitened"):
+        record.take_whitened(message)
+    return record, results
 
 
-def test_the_evidence_of_a_third_detector_averages_one_in_noise(heavy):
-    follow_up, ranking, factors = FollowUp(heavy), Ranking(heavy), []
-    for message in replayed(heavy, [noise(200, ifo="V1"), noise(8)], PINNED):
-        if message["type"] in ("psd", "whitened") and message["ifo"] == "V1":
-            (follow_up.take_psd if message["type"] == "psd" else follow_up.take_whitened)(message)
-    for second in range(40, 200, 32):
-        series = follow_up.snr_series(0, at(second))
-        common = {"snr": 6.0, "sigmasq": 9 * series.sigmasq}
-        pair = {
-            "H1": common | {"time_ns": at(second), "coa_phase": 0},
-            "L1": common | {"time_ns": at(second + 0.004), "coa_phase": 3},
-        }
-        factors += np.exp(evidence(pair, ranking.band(0), "V1", series, 5.5).in_noise).tolist()
-    assert len(factors) > 4000 and np.mean(factors) == pytest.approx(1, abs=0.15) and np.std(factors) > 0.4
+def test_a_series_from_the_factors_is_the_chains_snr(heavy, virgo):
+    record, results = virgo
+    for row in 0, 1:
+        trigger = results.trigger_near(row, at(190))
+        centre = round(trigger["time_ns"] * 2048e-9)
+        series = snr_series(heavy, row, record, centre - 20, centre + 21)
+        value = CubicSpline(series.times_ns - trigger["time_ns"], series.values)(0)
+        assert value == pytest.approx(trigger["snr"] * np.exp(1j * trigger["coa_phase"]), rel=0.005)
+        assert series.sigmasq == pytest.approx(trigger["sigmasq"], rel=0.005)
+
+
+@pytest.mark.parametrize("ifos", [["H1"], ["H1", "L1"]])
+def test_the_evidence_of_another_detector_averages_one_in_noise(heavy, virgo, ifos):
+    statistic, factors = Statistic(heavy, default_model()), []
+    for second in np.add.outer(range(40, 185, 30), [0, 0.04, 0.08]).ravel():
+        common = {"snr": 6.0, "sigmasq": 9 * heavy.sigmas[0] ** 2, "template_id": 0}
+        triggers = {ifo: common | {"time_ns": at(second + 0.004 * n), "coa_phase": 3 * n} for n, ifo in enumerate(ifos)}
+        factors += np.exp(evidence(statistic, triggers, "V1", virgo[0], 5.5).in_slides).tolist()
+    assert len(factors) > 3000 and np.mean(factors) == pytest.approx(1, abs=0.15) and np.std(factors) > 0.4
+
+
+def test_one_trigger_is_enough(heavy):
+    signals = {"H1": (9, 0), "L1": (3.5, np.pi)}
+    archives = [
+        Injected(noise(44, ifo=ifo), [Chirp(at(40), 35, 35, snr, CURVE, 25, phase=phase)])
+        for ifo, (snr, phase) in signals.items()
+    ]
+    settings = PINNED.model_copy(update={"reconstructor": Reconstructor(snr_threshold=7)})
+    (seen,), (unseen,) = (
+        [one for one in replayed(heavy, [archives[0], other], settings) if "far" in one]
+        for other in (archives[1], noise(44, ifo="L1"))
+    )
+    assert seen["ifos"] == ["H1", "L1"] and not seen["single_detector"] and not seen["detectors"]["L1"]["triggered"]
+    assert unseen["ifos"] == ["H1"] and seen["statistic"] > unseen["statistic"] + 5 and seen["far"] < unseen["far"] / 30
 
 
 def test_a_detector_below_threshold_supports_a_real_source_and_not_its_absence():
@@ -90,7 +134,7 @@ def test_a_detector_below_threshold_supports_a_real_source_and_not_its_absence()
 def test_a_signal_in_one_detector_has_an_extrapolated_rate(heavy):
     archives = [Injected(noise(40), [Chirp(at(30), 35, 35, 14, CURVE, 25)]), noise(8, ifo="L1")]
     (candidate,) = (one for one in replayed(heavy, archives, PINNED) if "far" in one)
-    assert candidate["single_detector"] and candidate["far_is_extrapolated"] and 1e-5 < candidate["far"] < 1e-4
+    assert candidate["single_detector"] and candidate["far_is_extrapolated"] and candidate["far"] < 1e-6
 
 
 def test_a_run_starts_from_a_saved_background(heavy_file, tmp_path):
@@ -113,7 +157,7 @@ def test_a_run_starts_from_a_saved_background(heavy_file, tmp_path):
     (new,), (seasoned,) = (
         json_lines(rpstream(*short, *more, cwd=tmp_path).stdout, "candidate") for more in ([], ["--background", "kept"])
     )
-    assert new["far"] > 1e-3 and seasoned["far"] < 1e-4
+    assert new["far_is_limit"] and new["far_is_extrapolated"] and not seasoned["far_is_limit"]
     (tmp_path / "text").write_text("no journal" * 100)
     (tmp_path / "bank.txt").write_text("mass1 mass2\n30 30\n")
     other = [*short[:-5], "--bank", "bank.txt"]

@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import fft
-from support import CURVE, at, event_time, factors_of, noise, random_bank, search
+from support import CURVE, START, at, event_time, factors_of, noise, random_bank, search
 from testbed import exact_signals
 from testbed.drifting import Altered
+from testbed.glitches import coloured, lay_clip, real_clips
 
 from rpstream.bank.templates import Bank
 from rpstream.injections.signals import Chirp
@@ -16,7 +15,6 @@ from rpstream.io.strain.injected import Injected
 from rpstream.noise.conditioning import Conditioning
 from rpstream.noise.whitening import WhiteningFilter
 from rpstream.ranking.glitch_shapes import GlitchShapes
-from rpstream.ranking.odds import summed_over_bank
 
 FREQUENCIES = np.maximum(fft.rfftfreq(64 * 2048, 1 / 2048), 1e-3)
 
@@ -116,16 +114,26 @@ def test_a_glitch_is_fitted_with_its_own_time_and_snr():
     assert first.shape.is_broad and first.seconds == pytest.approx(0.71, abs=1e-3) and 29 < first.snr <= 30.01
 
 
-@given(st.lists(st.tuples(st.integers(0, 31_000_000), st.floats(5, 9)), min_size=1, max_size=8), st.randoms())
-def test_the_best_of_a_cluster_gets_the_summed_odds_in_any_order(rows, random):
-    def ranks(rows):
-        times, values = np.transpose(rows)
-        triggers = {"time_ns": at(0) + times.astype(np.int64), "ranking_snr": values.astype(np.float32)}
-        return np.sort(summed_over_bank(triggers, triggers)[0])
+def test_no_real_glitch_ranks_as_a_signal_does(data):
+    factors = factors_of(
+        Bank.joined([random_bank(250, (10, 80), (8, 60), 0.5), random_bank(50, (80, 300), (60, 200), 0.5, 15)])
+    )
+    clips, white = (
+        list(real_clips(data / "glitches/o3a_whitened.h5")),
+        np.random.default_rng(1).standard_normal(300 * 2048),
+    )
+    for number, (_, clip) in enumerate(clips):
+        lay_clip(white, clip, 12.3 + 9.1 * number, 8)
+    triggers = search(factors, coloured(white, CURVE, "H1", START), CURVE, stride=4.0).triggers
+    assert np.sum(triggers["snr"] > 100) > 100 and triggers["ranking_snr"].max() < 8
 
-    own = np.array([value for _, value in rows])
-    assert ranks(rows)[-1] ** 2 == pytest.approx(2 * np.logaddexp.reduce(own**2 / 2) - 2, abs=1e-3)
-    np.testing.assert_array_equal(ranks(random.sample(rows, len(rows))), ranks(rows))
+
+def test_mergers_of_several_hundred_solar_masses_are_events():
+    totals = np.geomspace(250, 500, 6)
+    factors = factors_of(Bank.of(0.58 * totals, 0.42 * totals).resolved(15))
+    chirps = [Chirp(at(10.3 + 7 * n), 0.6 * total, 0.4 * total, 15, CURVE, 15) for n, total in enumerate(totals)]
+    events = search(factors, Injected(noise(56), chirps), CURVE).events
+    assert len(events) == 6 and np.median([event["ranking_snr"] for event in events]) > 9
 
 
 def test_an_event_is_its_clusters_best_trigger(heavy):

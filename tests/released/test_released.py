@@ -17,15 +17,17 @@ import zmq
 from live import PATIENCE
 from support import RPSTREAM, START, event_time, json_lines, rpstream
 from testbed.gracedb_stand_in import StandIn
+from testbed.made_up import table
 
 from rpstream import Subscriber
-from rpstream.coincidence.background import Tally
+from rpstream.coincidence.background import bins_of
 from rpstream.coincidence.network import Network
 from rpstream.io.banks import read_bank
 from rpstream.io.banks.factor_file import read_factors, write_factors
 from rpstream.io.results.journal import Journal
 from rpstream.io.results.trigger_file import read_messages
 from rpstream.pipeline.loading import load_pipeline
+from rpstream.pipeline.network.old_backgrounds import OLD_LEVELS
 from rpstream.pipeline.network.saved_background import SavedBackground
 from rpstream.report.summary import Summary
 from rpstream.stream import wire
@@ -134,14 +136,18 @@ def test_the_first_background_is_migrated_whole(tmp_path):
     with closing(Journal(path)) as journal:
         state = wire.decode(journal.recall("background"))
         tallies = state["background"]["pages"][1]
-        tallies["H1"]["counts"] = Tally.of(0, [7 * 9.01 - 24.5]).counts  # A lone event of SNR 9, as it was ranked.
+        tallies["H1"]["counts"] = 1 * np.isclose(OLD_LEVELS, 7 * 9 - 24.5)  # A lone event of SNR 9, as it was ranked.
         journal.remember({"background": wire.encode(state)})
     network = Network(factors, surface.IFOS, 1e-3, 8, 1, 1)
     SavedBackground(network, factors).start_from(path)
-    np.testing.assert_equal(vars(network.background.total("H1L1")), tallies["H1L1"])
-    assert network.background.total("H1").count([9, 9.05]).tolist() == [1, 0]
-    assert network.background.total("H1").seconds == tallies["H1"]["seconds"] > 0
-    np.testing.assert_array_equal(network.detectors["L1"].noise.state()["counts"], state["rates"]["L1"])
+    migrated = network.background.pages.histograms
+    for name in "H1", "H1L1":
+        assert migrated[name].counts.sum() == tallies[name]["counts"].sum()
+        assert migrated[name].exposure[-1] == tallies[name]["seconds"] > 0
+    tested = network.statistic.tested(table(factors, "H1", 0, 1, [(0.5, 0, 9, 0)], rate=0))
+    (today,) = network.statistic.lone(network.statistic.scored(tested, network.background.models["H1"]))
+    assert migrated["H1"].louder[bins_of([today - 1.5, today + 1.5])].tolist() == [1, 0]
+    np.testing.assert_array_equal(network.background.detectors["L1"].counts.templates, state["rates"]["L1"])
 
 
 def test_a_saved_background_opens_whole():
@@ -150,7 +156,12 @@ def test_a_saved_background_opens_whole():
     network = Network(factors, surface.IFOS, 1e-3, 8, 1, 1)
     SavedBackground(network, factors).start_from(release / "background.sqlite")
     for name in "H1", "L1", "H1L1":
-        assert network.background.total(name).seconds == stored_seconds(release / "background.sqlite", name) > 0
+        assert network.background.pages.seconds(name) == stored_seconds(release / "background.sqlite", name) > 0
+    with closing(Journal(None)) as journal:  # It can be saved again, and is then what it was.
+        SavedBackground(network, factors).save(journal)
+        again = Network(factors, surface.IFOS, 1e-3, 8, 1, 1)
+        assert SavedBackground(again, factors).resume(journal, None)
+    np.testing.assert_equal(again.background.state(), network.background.state())
 
 
 def stored_seconds(path, name):

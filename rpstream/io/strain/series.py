@@ -62,7 +62,7 @@ def _part(ifo: str, series: Any) -> tuple[int, Span, NDArray[np.floating]]:
     if hasattr(series, "t0"):
         samples, rate, start = series.value, series.sample_rate.to_value("Hz"), Fraction(series.t0.to_value("s"))
     else:
-        samples, rate, start = series.numpy(), float(series.sample_rate), Fraction(series.start_time.ns(), 10**9)
+        samples, rate, start = series.numpy(), float(series.sample_rate), Fraction(float(series.start_time))
     if samples.dtype.kind != "f":
         raise InputError(f"{where}: its samples are {samples.dtype}, not real numbers")
     rate = supported_rate(where, rate)

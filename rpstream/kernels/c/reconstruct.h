@@ -6,6 +6,7 @@
  * steps, but never past its own loudest peak. No group depends on another, so it does not matter how lanes share them. */
 
 static const float PEAK_COST = 80, STEP_COST = 300, THRESHOLD_STEP = 1.3f, NEAR_LOUDEST = 0.9f;
+static const float BEYOND_NOISE = 6.5f; /* a group without so loud a peak is only unlucky, and keeps its threshold */
 
 typedef struct {
     float threshold, screen_level, level; /* the last two are for every other sample, and for every sample */
@@ -157,7 +158,7 @@ INLINE int settle(Budget *budget, Cuts *cuts, size_t count) {
     cuts->spare -= cuts->excess;
     cuts->excess = 0;
     float factor = fminf(THRESHOLD_STEP, NEAR_LOUDEST * cuts->loudest / cuts->threshold);
-    if (cuts->spare > 0 || !(factor > 1.02f)) return 0;
+    if (cuts->spare > 0 || cuts->loudest < BEYOND_NOISE || !(factor > 1.02f)) return 0;
     /* The levels' allowance for noise grows too, which errs on the safe side. */
     cuts->threshold *= factor, cuts->screen_level *= factor, cuts->level *= factor;
     budget->threshold = fmax(budget->threshold, cuts->threshold);
