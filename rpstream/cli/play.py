@@ -49,6 +49,7 @@ def command(frames: Path, speed: float, keep: int, now: bool, channel: str | Non
         keep=keep,
         now=now,
         stopping=stopping,
+        injections=[signal.span for signal in chosen.signals(DEFAULT_F_LOW)],
     )
 
 

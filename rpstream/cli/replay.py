@@ -89,6 +89,7 @@ def command(
     if len(chosen.archives) < 2 and settings.early_warning:
         raise click.UsageError("Several sets of factors need strain from two or more detectors.")
 
+    from rpstream.alerts.origin import as_replayed
     from rpstream.cli.factorize import chosen_factors
     from rpstream.injections.found_missed import FoundMissed
     from rpstream.io.results.job_cache import cache_beside
@@ -136,16 +137,15 @@ def command(
 
             searches = [(band, streams if band.is_main else streams_of(band.factors)) for band in bands]
             messages = replay_bands(settings, loaded.coincidence, searches, coincs, paced, save_background)
-        found_missed = FoundMissed(
-            chosen.signals(f_start), factors, "candidate" if others else "event", loaded.coincidence.max_far
-        )
+        signals = chosen.signals(f_start)
+        found_missed = FoundMissed(signals, factors, "candidate" if others else "event", loaded.coincidence.max_far)
         writer = output and stack.enter_context(trigger_writer(stack.enter_context(atomic_path(output)), factors))
         publisher.wait_for_subscribers(settings.output.wait_for_subscribers)
         listing = _Listing(list(streams), as_json)
         update = stack.enter_context(progress("seconds searched"))
         for message in chain(messages, found_missed.results()):
             if message["type"] not in ("injection", "sensitivity"):
-                publisher.publish(message)
+                publisher.publish(as_replayed(message, (signal.time_ns for signal in signals)))
                 found_missed.add(message)
             if writer:
                 writer.add(message)

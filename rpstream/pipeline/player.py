@@ -20,16 +20,17 @@ STATE_RATE = 16
 OBSERVING = 0b101_1111_1111
 """Good strain, observing, and no hardware injection, for both LIGO and Virgo."""
 
+_NO_CBC_INJECTION = 1 << 6
 _READ_AHEAD = 16
 
 
-def write_frame(directory: Path, ifo: str, second: int, strain: NDArray[np.float64]) -> Path:
+def write_frame(directory: Path, ifo: str, second: int, strain: NDArray[np.float64], is_injected: bool = False) -> Path:
     """Samples that are not finite become zeros, with the state vector off."""
     good = np.isfinite(strain).reshape(STATE_RATE, -1).all(axis=1)
     rule = usual_state_rule(ifo)
     start_ns = second * NS_PER_SECOND
     strain = np.where(np.repeat(good, len(strain) // STATE_RATE), strain, 0)
-    state = np.where(good, OBSERVING, 0).astype(np.uint32)
+    state = np.where(good, OBSERVING & ~_NO_CBC_INJECTION if is_injected else OBSERVING, 0).astype(np.uint32)
     channels = {
         f"{ifo}:GDS-CALIB_STRAIN": Series(start_ns, len(strain), strain),
         rule.channel if rule else f"{ifo}:GDS-CALIB_STATE_VECTOR": Series(start_ns, STATE_RATE, state),
@@ -49,8 +50,13 @@ def play(
     keep: int,
     now: bool,
     stopping: Event,
+    injections: Sequence[tuple[int, int]] = (),
 ) -> None:
-    """Each frame appears when its last sample would have been taken. Only frames written here are removed."""
+    """Each frame appears when its last sample would have been taken. Only frames written here are removed.
+
+    In the spans of `injections`, which are GPS seconds, the state vector shows a hardware injection.
+    """
+    injected = {second for span in injections for second in range(*span)}
     first = min(one.segments[0][0] // one.sample_rate for one in archives)
     first = first if start is None else max(first, start // RATE)
     last = max(-(-one.segments[-1][1] // one.sample_rate) for one in archives)
@@ -64,7 +70,7 @@ def play(
         if stopping.wait(began + (second + 1 - first) / speed - time.monotonic()):
             return
         for archive, strain in zip(archives, strains, strict=True):
-            written.append(write_frame(directory, archive.ifo, second + shift, strain))
+            written.append(write_frame(directory, archive.ifo, second + shift, strain, second in injected))
         while len(written) > keep * len(archives):
             written.popleft().unlink(missing_ok=True)
 
