@@ -1,7 +1,7 @@
 """The emitter: turns each searched stride into the messages that are published."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import cast
 
 import numpy as np
@@ -15,7 +15,7 @@ from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import FOR_EVER, to_ns
 from rpstream.noise.whitened_strain import WhitenedRecord
 from rpstream.ranking.clustering import cluster
-from rpstream.ranking.triggers import NO_TRIGGERS, between, flag_bits, joined, length, selected, trigger_at
+from rpstream.ranking.triggers import NO_TRIGGERS, between, flag_bits, joined, length, selected, strongest, trigger_at
 from rpstream.stream.element import Buffer, Element
 from rpstream.times import NS_PER_SECOND
 
@@ -27,6 +27,7 @@ class Emitter(Element):
     """An event is the best trigger within `cluster_window` seconds, as far as is known `hold` seconds after it."""
 
     factors: Factors
+    trigger_limit: int  # in a message
     event_threshold: float
     cluster_window: float
     hold: float
@@ -90,7 +91,9 @@ class Emitter(Element):
         self._loud = selected(loud, loud["time_ns"] > until_ns - 2 * self._window_ns)
 
     def _report(self, found: Searched) -> Iterator[Outgoing]:
-        coverage, start, columns = found.coverage, found.coverage.start, found.triggers
+        coverage, start = found.coverage, found.coverage.start
+        columns = strongest(found.triggers, self.trigger_limit, "ranking_snr")
+        found = replace(found, dropped=found.dropped + length(found.triggers) - length(columns))
         if self.report_from is not None:
             start, columns = max(start, self.report_from), between(columns, to_ns(self.report_from), FOR_EVER)
         status = describing.status(found, start, length(columns), self.factors)

@@ -106,8 +106,8 @@ class Inspector(Element):
         self._glitches += [(sample, fit) for fit in fits if (sample := start + fit.seconds * RATE) >= edge]
 
     def _extend_levels(self, samples: NDArray[np.float32], spectrum: NDArray[np.complex64], length: int) -> None:
-        if not self._levels.size or length >= PAST:
+        if not self._levels.size:
             self._levels = self._tests.levels_of(samples)
             return
         renewed = self._tests.meter.levels(spectrum)[:, CONTEXT // 2 // STEP : (CONTEXT + length) // STEP]
-        self._levels = np.hstack([self._levels[:, length // STEP : -(CONTEXT // 2 // STEP)], renewed])
+        self._levels = np.hstack([self._levels[:, : -(CONTEXT // 2 // STEP)], renewed])[:, -(len(samples) // STEP) :]

@@ -33,7 +33,7 @@ class ObliviousProjector(Projector):
         self._aborted = aborted
         self._sketcher = Sketcher(self.projection, round(self.stride * SNR_RATE), RATE // SNR_RATE)
 
-    def _project(self, samples: NDArray[np.float32]) -> NDArray:
+    def _project(self, samples: NDArray[np.float32], newest: int = 0) -> NDArray:
         self._overlap = samples[-self.projection.length - round(self.stride * RATE) :].copy()
         runs = []
         for run in self._sketcher.sketches(self._overlap):

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft
 
-from rpstream.elements.buffers import Projection, ProjectionHistory, Whitened, WhitenedHistory
+from rpstream.elements.buffers import FactorShard, Projection, ProjectionHistory, Whitened, WhitenedHistory
 from rpstream.factors.tiling import HOP, WINDOW
 from rpstream.noise.conditioning import RATE
 from rpstream.stream.element import Buffer, Element
@@ -17,6 +17,7 @@ from rpstream.stream.element import Buffer, Element
 @dataclass
 class Projector(Element):
     stride: float
+    _lags: int = field(default=0, init=False)  # the windows that any tile reaches back over
     _overlap: NDArray[np.float32] = field(init=False, repr=False)
 
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
@@ -24,12 +25,18 @@ class Projector(Element):
             case WhitenedHistory():
                 yield ProjectionHistory(**buffer.stamp, values=self._project(buffer.samples))
             case Whitened():
-                values = self._project(np.concatenate([self._overlap, buffer.samples]))
+                values = self._project(np.concatenate([self._overlap, buffer.samples]), newest=self._lags)
                 yield Projection(**buffer.stamp, values=values, gains=buffer.gains)
+            case FactorShard() if "block_lags" in buffer.tiles:  # Short templates never use the older windows.
+                self._lags = max(self._lags, int(buffer.tiles["block_lags"].max(initial=0)) + 1)
+                yield buffer
             case _:
                 yield buffer
 
-    def _project(self, samples: NDArray[np.float32]) -> NDArray:
+    def _project(self, samples: NDArray[np.float32], newest: int = 0) -> NDArray:
+        """(window, frequency): the spectra of all windows, or of the `newest` few."""
         span, step = round((WINDOW + self.stride) * RATE), round(min(HOP, self.stride) * RATE)
         self._overlap = samples[step - span :].copy()
-        return fft.rfft(sliding_window_view(samples, span)[::step])[:, :-1] / np.float32(RATE)
+        return np.ascontiguousarray(
+            fft.rfft(sliding_window_view(samples / np.float32(RATE), span)[::step][-newest:])[:, :-1]
+        )

@@ -12,18 +12,14 @@ from rpstream.noise.spans import to_ns
 from rpstream.noise.timeline import CELL
 from rpstream.ranking.features import with_features
 from rpstream.ranking.single import clean_snr, ranking_snr
-from rpstream.ranking.triggers import NO_TRIGGERS, Columns, flag_bits, length, ordered, selected, strongest
+from rpstream.ranking.triggers import NO_TRIGGERS, Columns, flag_bits, length, ordered, selected
 from rpstream.stream.element import Buffer, Element
-
-LEAST_RANKED = 20_000
-"""Peaks a second that reach the ranker however low the cap is, so that the cap does not change events."""
 
 
 @dataclass
 class Ranker(Element):
     model: Model
     log_weights: NDArray[np.float32]
-    trigger_limit: int
     _traits: Columns = field(init=False, repr=False)
     _around: Surroundings = field(init=False, repr=False)
 
@@ -34,9 +30,7 @@ class Ranker(Element):
             case Surroundings():
                 self._around = buffer
             case Searched():
-                triggers = self._table(buffer.triggers, buffer.coverage)
-                kept = strongest(triggers, self.trigger_limit, "ranking_snr")
-                yield replace(buffer, triggers=ordered(kept), dropped=buffer.dropped + length(triggers) - length(kept))
+                yield replace(buffer, triggers=ordered(self._table(buffer.triggers, buffer.coverage)))
             case _:
                 yield buffer
 

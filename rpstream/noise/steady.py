@@ -18,6 +18,7 @@ FEWEST_SEGMENTS = 3
 _LEVEL_BINS = np.flatnonzero((FREQUENCIES >= 40) & (FREQUENCIES < 400))[::8]
 _LASTING = 9  # Segments. A change of level is one that most of so many show.
 _STEP = np.log(2.0)  # in power. The gains make up for less.
+_MOST_SEGMENTS = 140  # in a PSD. Once it is smoothed, more would gain under 0.1% of SNR.
 _LONGEST_GAP = 128 * RATE  # After a longer one the detector may have changed.
 
 
@@ -43,7 +44,7 @@ class SteadyNoise:
         return int(self.stops[0]) - SEGMENT
 
     def psd(self, conditioning: Conditioning) -> Psd:
-        return typical_psd(self.periodograms, conditioning)
+        return typical_psd(self.periodograms[:: -(-len(self.stops) // _MOST_SEGMENTS)], conditioning)
 
     def levels(self, meter: DriftMeter) -> "BandLevels":
         return BandLevels(self.stops - SEGMENT // 2, meter.levels_without_chirps(self.periodograms))

@@ -10,7 +10,7 @@ from rpstream.elements.emitter import Emitter
 from rpstream.elements.inspector import Inspector
 from rpstream.elements.oblivious import ObliviousCorrelator, ObliviousProjector
 from rpstream.elements.projector import Projector
-from rpstream.elements.ranker import LEAST_RANKED, Ranker
+from rpstream.elements.ranker import Ranker
 from rpstream.elements.reconstructor import Reconstructor
 from rpstream.elements.refresher import Refresher
 from rpstream.elements.whitener import Whitener
@@ -32,6 +32,8 @@ from rpstream.ranking.thresholds import group_thresholds
 from rpstream.stream.chain import MAIN, OUTPUT, Node
 from rpstream.stream.element import Element, Source, Stage
 
+_LEAST_RANKED = 20_000  # Peaks a second that are ranked however low the cap is, so that it does not change events.
+
 
 def configured_psd(settings: Settings, factors: Factors, ifo: str) -> Psd | None:
     if not settings.refresher.psd:
@@ -45,9 +47,9 @@ def peak_elements(settings: Settings, bank: RankedBank, lanes: int) -> tuple[Rec
     """One lane's reconstructor, and the elements that make the table of triggers from all lanes' peaks."""
     keys, stride = settings.reconstructor, settings.stride
     thresholds = group_thresholds(bank.factors, bank.prior, keys.snr_threshold, keys.highest_snr_threshold)
-    peak_limit = round(max(keys.max_trigger_rate, LEAST_RANKED) * stride)
+    peak_limit = round(max(keys.max_trigger_rate, _LEAST_RANKED) * stride)
     spare_work = PEAK_COST * keys.flood_budget * stride / len(bank.prior)
-    ranker = Ranker(bank.model, bank.log_weights, round(keys.max_trigger_rate * stride))
+    ranker = Ranker(bank.model, bank.log_weights)
     return Reconstructor(thresholds, peak_limit, spare_work), [Collector(lanes, peak_limit), ranker]
 
 
@@ -81,7 +83,11 @@ def assemble(
         Inspector(noise.normalize),
     ]
     reconstructor, ranking = peak_elements(settings, RankedBank(factors, read_model(settings.model)), lanes)
-    back = [*ranking, Emitter(factors, report_from=report_from, channel=channel, **settings.emitter.model_dump())]
+    limit = round(settings.reconstructor.max_trigger_rate * stride)
+    back = [
+        *ranking,
+        Emitter(factors, limit, report_from=report_from, channel=channel, **settings.emitter.model_dump()),
+    ]
     suffixes = [f" {lane + 1}" for lane in range(lanes)] if lanes > 1 else [""]
     projector = ObliviousProjector(stride, projection) if projection else Projector(stride)
     nodes = [

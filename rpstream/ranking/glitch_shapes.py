@@ -7,6 +7,7 @@ Lundgren and Macas 2023, Phys. Rev. D 108, 122004). Narrow ones are sine-Gaussia
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,12 @@ _NARROW = [
     for f0 in np.exp(np.arange(np.log(12), np.log(top), 0.75 / gbw**0.5))
 ]
 _SAME_SHAPE = 0.985  # A shape that matches an earlier one this well, once whitened, is left out.
+_LOWEST, _HIGHEST = 10, 512  # Hz
+_FAINTEST = 1e-4  # A shape that the whitening filter stops so well is left out.
+_LEAST_EXPONENT = -25  # Smaller numbers would be subnormal when squared, and slow.
+_RESPONSE_SECONDS = 8  # The filter's response is computed for at least so long, which holds its ringing.
+_KEPT_ENERGY = 0.001, 0.995  # The band of a shape lies between these quantiles ...
+_OVERSAMPLING, _SLOWEST_RATE = 1.3, 16  # ... and is sampled so much faster than it is wide, at no fewer Hz than this.
 
 
 @dataclass(frozen=True)
@@ -86,21 +93,30 @@ class GlitchShapes:
 
 
 def _shapes(whitening: WhiteningFilter, duration: int) -> Iterator[Shape]:
-    top = min(whitening.conditioning.f_high, 512)
-    response = whitening.response(4 * duration, int(top))[::4]
-    frequencies = np.maximum(np.arange(len(response)), 1) / duration
-    response *= (frequencies > 10) / np.abs(response).max()
-    kept = np.zeros((0, len(response)))
-    for f0, gbw in _BROAD + _NARROW:
-        spectrum = response * np.exp(-gbw / 2 * np.log(frequencies / f0) ** 2)
-        if not (norm := np.linalg.norm(spectrum)) > 1e-4:
+    top = int(min(whitening.conditioning.f_high, _HIGHEST))
+    oversampling = -(-_RESPONSE_SECONDS // duration)
+    response = whitening.response(oversampling * duration, top)[::oversampling]
+    response *= (np.arange(len(response)) > _LOWEST * duration) / np.abs(response).max()
+    envelopes = _envelopes(duration, top)
+    sizes = envelopes * np.abs(response).astype(np.float32)
+    norms = np.linalg.norm(sizes, axis=1)
+    sizes /= np.maximum(norms, _FAINTEST)[:, None]
+    matches, kept = sizes @ sizes.T, list[int]()
+    for number in np.flatnonzero(norms > _FAINTEST).tolist():
+        if np.max(matches[number, kept], initial=0) > _SAME_SHAPE:
             continue
-        size = np.abs(spectrum) / norm
-        if np.max(kept @ size, initial=0) > _SAME_SHAPE:
-            continue
-        kept = np.vstack([kept, size])
-        first, last = np.searchsorted(np.cumsum(size**2), [0.001, 0.995])
-        values = np.zeros(duration * 2 ** int(np.ceil(np.log2(max(16, 1.3 * (last - first) / duration)))), np.complex64)
-        part = spectrum[first : first + len(values)]
+        kept.append(number)
+        first, last = np.searchsorted(np.cumsum(sizes[number] ** 2), _KEPT_ENERGY)
+        rate = 2 ** int(np.ceil(np.log2(max(_SLOWEST_RATE, _OVERSAMPLING * (last - first) / duration))))
+        values, band = np.zeros(duration * rate, np.complex64), slice(first, first + duration * rate)
+        part = envelopes[number, band] * response[band]
         values[: len(part)] = part / np.linalg.norm(part)
-        yield Shape((f0, gbw) in _BROAD, int(first), values)
+        yield Shape(number < len(_BROAD), int(first), values)
+
+
+@lru_cache(4)
+def _envelopes(duration: int, top: int) -> NDArray[np.float32]:
+    """(shape, frequency) before whitening, the broad ones first."""
+    f0, gbw = np.transpose(_BROAD + _NARROW)[:, :, None]
+    exponents = -gbw / 2 * np.log(np.maximum(np.arange(duration * top), 1) / duration / f0) ** 2
+    return np.exp(np.maximum(exponents, _LEAST_EXPONENT)).astype(np.float32)

@@ -64,7 +64,7 @@ def _shares(noise: Noise, regions: Regions) -> NDArray[np.float64]:
 
 def _widths(regions: Regions) -> NDArray[np.float64]:
     """In ln(chirp mass), of the regions that have templates."""
-    return regions.bank.model.noise.region_width * (np.bincount(regions.numbers, minlength=regions.count) > 0)
+    return np.where(np.bincount(regions.numbers, minlength=regions.count), regions.bank.model.noise.region_width, 0.0)
 
 
 def _gaussian_rates(regions: Regions, snr: float) -> NDArray[np.float64]:

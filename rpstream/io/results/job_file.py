@@ -42,7 +42,7 @@ class Epoch:
     def record(self) -> WhitenedRecord:
         record = WhitenedRecord()
         record.take_psd(self.spectrum)
-        record.take_samples(self.first, self.rounded.astype(np.float32) / _STEPS)
+        record.take_samples(self.first, (self.rounded / _STEPS).astype(np.float32))
         return record
 
 
