@@ -5,7 +5,6 @@ and simulated noise with a glitch each minute, which is O3's rate: first the rea
 to others. The model is written to WORK/model.toml. It starts from benchmarks/starting_model.toml.
 """
 
-import csv
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +12,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 from testbed.glitches import add_fitted, coloured, fitted_glitches, lay_clip, real_clips
+from testbed.halves import usable_events
 from testbed.harness import RPSTREAM
 
 from rpstream.bank.templates import Bank
@@ -60,10 +60,9 @@ def run(*arguments: object) -> None:
 
 def main(data: Path, work: Path) -> None:
     work.mkdir(exist_ok=True)
-    with (data / "noise/events.tsv").open() as table:
-        events = sorted(csv.DictReader(table, delimiter="\t"), key=lambda row: row["event"])
+    events = usable_events(data / "noise")
     (work / "events.txt").write_text("".join(f"{float(row['gps']) - 2} {float(row['gps']) + 2}\n" for row in events))
-    even = [row["event"] for row in events if row["event"] != "GW170608"][::2]
+    even = [row["event"] for row in events[::2]]
     strain = [path for name in even for path in data.glob(f"noise/[HL]-*_{name}-*")] + list(data.glob("unbroken/*"))
     strain.append(work / "glitches.hdf5")
     if not (factors := work / "factors.h5").exists():

@@ -1,6 +1,5 @@
 """The H1 and L1 files of a folder of real noise, laid on one time axis for two searches to share."""
 
-import csv
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +8,7 @@ import h5py
 import numpy as np
 from igwn_segments import segment, segmentlist
 from scipy import signal
+from testbed.halves import usable_events
 
 from rpstream.io.atomic import atomic_path
 
@@ -18,14 +18,13 @@ _EPOCH = 1_200_000_000
 _SPACING = 1024  # seconds; too far apart for either search to carry a PSD from one stretch to the next
 _EDGES = 8, 6  # seconds at the start and end of a file that only settle the filters
 _EVENT_VETO = 2  # seconds on each side
-_NOTCHED = "GW170608"  # A Welch PSD, which PyCBC uses, cannot follow the notches in these files.
 _HOLES = re.compile(r"inpainted holes ([\d.,-]+)")
 _PSD_SECONDS = 4
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """One event's pair of files. `number` is its row of events.tsv, by name and from 0. Times are the new ones."""
+    """One event's pair of files. `number` is its place in `usable_events`. Times are the new ones."""
 
     name: str
     number: int
@@ -54,14 +53,12 @@ class Stretch:
 
 def read_stretches(folder: Path) -> list[Stretch]:
     """Mergers are vetoed, and so are the holes that an earlier search filled in. Glitches stay."""
-    with (folder / "events.tsv").open() as table:
-        events = sorted(csv.DictReader(table, delimiter="\t"), key=lambda row: row["event"])
     stretches = []
-    for number, event in enumerate(events):
+    for number, event in enumerate(usable_events(folder)):
         name = event["event"]
         paths = {ifo: path for ifo in IFOS for path in folder.glob(f"?-{ifo}_*_{name}-*.hdf5")}
-        if name == _NOTCHED or len(paths) < len(IFOS):
-            print(f"{name} is left out: {'its files are notched' if name == _NOTCHED else 'it lacks H1 or L1'}")
+        if len(paths) < len(IFOS):
+            print(f"{name} is left out: it lacks H1 or L1")
             continue
         old_start, old_end, strain = _common_strain(paths)
         start, merger = _EPOCH + number * _SPACING, float(event["gps"])

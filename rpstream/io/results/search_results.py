@@ -25,6 +25,7 @@ _INJECTION_COLUMNS |= dict.fromkeys(("searched", "found"), bool)
 _ESTIMATE_COLUMNS: dict[str, type] = {"candidate": str}
 _ESTIMATE_COLUMNS |= dict.fromkeys(("sky_area", "HasNS", "HasRemnant", "HasMassGap", "snr", "effective_samples"), float)
 _INTERVALS = "chirp_mass", "source_chirp_mass", "mass_ratio", "chi_eff", "distance"
+_ANY_MASS = 0.0, np.inf
 _BACKGROUND_COLUMNS = "statistic", "far", "far_inclusive"
 
 
@@ -49,7 +50,7 @@ class Results:
             elif message["type"] == "background":
                 curve = dict(message)
             elif message["type"] == "sensitivity":
-                volume_time = message["volume_time"]
+                volume_time = [{**row, "chirp_mass": row["chirp_mass"] or _ANY_MASS} for row in message["volume_time"]]
 
         self.candidates: Table = candidate_table(candidates)
         self.estimates = _estimate_table(estimates)
