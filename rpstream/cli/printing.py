@@ -110,6 +110,7 @@ def candidate_text(candidate: Candidate) -> str:
     parts = [
         _labelled(CANDIDATE_HEADINGS[:-1], candidate_cells(candidate)[:-1]),
         f"{utc(merger_ns(candidate))} UTC",
+        f"{candidate['lead']:.0f} s early, at {candidate['f_final']:g} Hz" if candidate.get("lead") else "",
         far,
         classes_in_words(candidate.get("p_astro", {})),
         f"chirp mass {(mass1 * mass2) ** 0.6 / (mass1 + mass2) ** 0.2:.4g}",

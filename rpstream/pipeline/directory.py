@@ -19,6 +19,7 @@ from rpstream.stream.catch_up import DURABLE_TOPICS
 
 log = logging.getLogger(__name__)
 
+EARLY_WARNING_PREFIX = "early-warning-"  # of the folder of an earlier band
 JOURNAL, SPOOL = "journal.sqlite", "recent"
 
 _Loaded = TypeVar("_Loaded")
@@ -103,11 +104,17 @@ def not_in_files(journal: Journal) -> list[Event | Candidate]:
         return [one for one in found if merger_ns(one) - one["lead"] * 1e9 >= checkpoint["time_ns"]]
 
 
+def of_main_band(directory: Path, pattern: str) -> list[Path]:
+    """Files at any depth. A network's earlier bands search the same strain again, so theirs are left out."""
+    earlier = list(directory.glob(f"**/{EARLY_WARNING_PREFIX}*Hz"))
+    return sorted(file for file in directory.glob(f"**/{pattern}") if not any(map(file.is_relative_to, earlier)))
+
+
 def trigger_files(paths: Sequence[Path]) -> list[Path]:
     """A directory stands for the rolling files of the daemons that wrote there."""
     files: dict[Path, Path] = {}
     for path in paths:
-        members = sorted([*path.glob("**/*-RPSTREAM-*.h5"), *path.glob(RESULTS)]) if path.is_dir() else [path]
+        members = sorted([*of_main_band(path, "*-RPSTREAM-*.h5"), *path.glob(RESULTS)]) if path.is_dir() else [path]
         if not members and not (path / JOURNAL).is_file():
             raise InputError(f"{path}: there are no trigger files in this directory")
         files |= {member.resolve(): member for member in members}

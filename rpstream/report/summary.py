@@ -21,8 +21,7 @@ from rpstream.io.results.trigger_reader import trigger_reader
 from rpstream.io.text import one_line
 from rpstream.messages import NETWORK
 from rpstream.noise.conditioning import RATE
-from rpstream.pipeline.directory import JOURNAL, not_in_files, trigger_files
-from rpstream.pipeline.network.bands import FOLDER_PREFIX
+from rpstream.pipeline.directory import JOURNAL, not_in_files, of_main_band, trigger_files
 from rpstream.report.candidates import Candidates
 from rpstream.report.messages import Background, Candidate, Estimate, Event, Injection, Sensitivity, Spectrum, Status
 from rpstream.report.thinning import Best, Points, Spans
@@ -90,14 +89,11 @@ class Summary:
         self.sensitivities: list[Sensitivity] = []
         self.alarms: list[str] = []
         self.extents: dict[Path, tuple[float, float]] = {}
-        # A network's earlier bands search the same strain again, and their candidates are among its own.
-        repeats = [one for folder in paths if folder.is_dir() for one in folder.glob(f"**/{FOLDER_PREFIX}*Hz")]
-        self.files = [file for file in trigger_files(paths) if not any(map(file.is_relative_to, repeats))]
+        self.files = trigger_files(paths)
         for path in self.files:
             self._read(path)
-        for path in (file for folder in paths if folder.is_dir() for file in sorted(folder.glob(f"**/{JOURNAL}"))):
-            if not any(map(path.is_relative_to, repeats)):
-                self._read_journal(path)
+        for path in (file for folder in paths if folder.is_dir() for file in of_main_band(folder, JOURNAL)):
+            self._read_journal(path)
         self.detectors = dict(sorted(self.detectors.items()))
         self.start = math.floor(min((start for start, _ in self.extents.values()), default=0))
         self.stop = max((stop for _, stop in self.extents.values()), default=0)

@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 import numpy as np
 import pytest
 from live import get
-from support import CURVE, RPSTREAM, at, event_time, factors_of, noise
+from support import CURVE, NO_ESTIMATES, RPSTREAM, at, event_time, factors_of, noise
 from testbed.harness import process_tree, write_frames
 
 from rpstream import Subscriber
@@ -38,7 +38,9 @@ class Site:
         )
 
     def run(self, name, settings, *arguments):
-        (self.folder / f"{name}.toml").write_text(f'refresher.psd = "{PSD}"\nsource.timeout = 600\n{settings}')
+        (self.folder / f"{name}.toml").write_text(
+            f'{NO_ESTIMATES}refresher.psd = "{PSD}"\nsource.timeout = 600\n{settings}'
+        )
         command = [*RPSTREAM, "run", f"{name}.toml", "-o", f"{name}.out", "--factors", self.factors, *arguments]
         with self.log.open("a") as log:
             process = subprocess.Popen(list(map(str, command)), cwd=self.folder, stdout=log, stderr=log)

@@ -9,10 +9,9 @@ from pathlib import Path
 from rpstream.errors import InputError
 from rpstream.factors.model import Factors
 from rpstream.io.banks.factor_file import read_factors
+from rpstream.pipeline.directory import EARLY_WARNING_PREFIX
 
 log = logging.getLogger(__name__)
-
-FOLDER_PREFIX = "early-warning-"
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class Band:
         return f"early warning at {self.factors.recipe.f_high:g} Hz"
 
     def folder_in(self, directory: Path) -> Path:
-        return directory if self.is_main else directory / f"{FOLDER_PREFIX}{self.factors.recipe.f_high:g}Hz"
+        return directory if self.is_main else directory / f"{EARLY_WARNING_PREFIX}{self.factors.recipe.f_high:g}Hz"
 
     def file_beside(self, path: Path) -> Path:
         return path if self.is_main else at_cut_off(path, self.factors.recipe.f_high)
