@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from rpstream.cli import options, strain
-from rpstream.cli.bands import repeatable_factors, take_flags
+from rpstream.cli.bands import repeatable_factors, take_flags, without_bands
 from rpstream.cli.repeats import Once
 from rpstream.errors import RpstreamError
 
@@ -71,7 +71,8 @@ def command(
     from rpstream.pipeline.loading import load_pipeline
 
     for_a_network = coincs or save_background or values["max_far"] or values["background"]
-    loaded = load_pipeline(pipeline, take_flags(values), live=False, takes_bands=True)
+    flags = take_flags(values)
+    loaded = load_pipeline(pipeline, flags, live=False, takes_bands=True)
     settings = loaded.shared
     if loaded.alerts:
         log.info("%s: a replay sends no alerts itself; give --publish, and run `rpstream alert`", pipeline)
@@ -86,8 +87,8 @@ def command(
     chosen = strain.ChosenStrain.open(settings.source.channel, preferred_channels=channels, **values)
     if len(chosen.archives) < 2 and for_a_network:
         raise click.UsageError("--coincs, --max-far and the background need strain from two or more detectors.")
-    if len(chosen.archives) < 2 and settings.early_warning:
-        raise click.UsageError("Several sets of factors need strain from two or more detectors.")
+    if len(chosen.archives) < 2:
+        settings = without_bands(settings, flags, "strain from two or more detectors")
 
     from rpstream.alerts.origin import as_replayed
     from rpstream.cli.factorize import chosen_factors

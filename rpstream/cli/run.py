@@ -9,7 +9,7 @@ import click
 
 from rpstream import logs
 from rpstream.cli import options
-from rpstream.cli.bands import repeatable_factors, take_flags
+from rpstream.cli.bands import repeatable_factors, take_flags, without_bands
 
 if TYPE_CHECKING:
     from rpstream.messages import Message
@@ -61,14 +61,13 @@ def command(pipeline: Path | None, output: Path | None, as_json: bool, log_json:
             messages = LiveNetwork(loaded, stack).run(stopping, watchdog.beat)
         elif loaded.alerts:
             raise click.UsageError("[alerts] needs [detectors] tables: only a network has candidates.")
-        elif loaded.shared.early_warning:
-            raise click.UsageError("Several sets of factors need a pipeline file with [detectors] tables.")
         elif loaded.coincidence.background:
             raise click.UsageError("--background needs a pipeline file with [detectors] tables.")
         else:
             from rpstream.pipeline.daemon import Daemon
 
-            messages = Daemon(loaded.shared, stack).run(stopping, watchdog.beat)
+            settings = without_bands(loaded.shared, flags, "a pipeline file with [detectors] tables")
+            messages = Daemon(settings, stack).run(stopping, watchdog.beat)
         for message in stack.enter_context(closing(messages)):
             if message["type"] == "status" and not as_json:
                 # Only changes are worth a line of the log.

@@ -212,7 +212,8 @@ class NoiseModel:
         expected = np.outer(rates * seconds, TAIL_SNRS / LEVEL * np.exp((LEVEL**2 - TAIL_SNRS**2) / 2))
         seen = np.cumsum(counts[:, ::-1], axis=1)[:, ::-1]
         kernel = self.regions.tail_kernel / self.regions.tail_kernel.max()
-        return np.maximum(1 - (kernel @ expected) / np.maximum(kernel @ seen, 1e-300), 0)
+        seen, expected = kernel @ seen, kernel @ expected
+        return np.divide(seen - expected, seen, out=np.zeros_like(seen), where=seen > expected)
 
 
 def _tail_bins(snr: NDArray) -> NDArray[np.intp]:

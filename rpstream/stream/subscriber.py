@@ -92,7 +92,7 @@ class Subscriber:
             if has_come := self._socket.poll(round(1000 * max(0, min(left, 0.25)))):
                 try:
                     self._take(wire.decode(self._socket.recv_multipart()[1:]))
-                except (ValueError, KeyError, TypeError, AttributeError, OverflowError):
+                except (ValueError, LookupError, TypeError, AttributeError, OverflowError):
                     self.malformed += 1
             self._pursue_missed()
             overdue += left <= 0

@@ -61,7 +61,9 @@ class Killed(Breaking):
 def test_a_failing_element_stops_the_chain_and_is_named(heavy, kind, process, cause):
     nodes = replay_nodes(Settings(lanes=2), heavy, noise(3000), psd=CURVE)
     nodes = [
-        Node(node.name, kind(4.5, 6.5, 1000), node.feeds, process) if node.name == "reconstructor 2" else node
+        Node(node.name, kind(node.element.thresholds, 1000), node.feeds, process)
+        if node.name == "reconstructor 2"
+        else node
         for node in nodes
     ]
     with pytest.raises(ElementError, match=f"^reconstructor 2: {cause}$"):

@@ -111,4 +111,4 @@ def test_a_band_that_was_stopped_within_the_search_does_not_blind_it(data, f_low
     results = search(factors_of(Bank.of(12.6, 7.6, 0.03, 0.03).resolved(f_low)), archive)
     assert sum(stop - start for one in results.of("status") for start, stop in one["searched"]) > 119e9
     assert max(one["range_mpc"] or 0 for one in results.of("status")) < 250
-    assert max(event["snr"] for event in results.events) > 9.5
+    assert results.triggers["snr"].max() > 9.5

@@ -77,6 +77,7 @@ def test_the_log_has_time_level_and_detector_and_notes_a_changed_bank(heavy_file
             lambda one: one["type"] == "status"
         )
         assert live.stop() == 0
+    assert "only the last --factors is used" in live.log.read_text()
     lines = [json.loads(line) for line in live.log.read_text().splitlines() if line.startswith("{")]
     (line,) = (one for one in lines if "the bank has changed" in one.get("message", ""))
     assert (line["level"], line["ifo"], line["time"][-1]) == ("WARNING", "H1", "Z")

@@ -160,11 +160,12 @@ def test_earlier_bands_take_no_port_and_say_which_detectors_they_lack(band_files
     assert "early_warning is ignored" in logged.text
 
 
-def test_factors_that_cannot_go_together_are_refused(band_files, heavy_file):
+def test_factors_that_cannot_go_together_are_refused(band_files, heavy_file, tmp_path):
     for one, other, cause in (band_files[0], band_files[0], "both end at 55"), (band_files[2], heavy_file, "only one"):
         with pytest.raises(InputError, match=cause):
             read_bands(read_factors(one), one, [other])
-    flags = "--simulate", "20", "--factors", str(band_files[0]), "--factors", str(band_files[2])
+    (tmp_path / "p.toml").write_text(f'factors = "{band_files[2]}"\nearly_warning = ["{band_files[0]}"]')
+    flags = "--simulate", "20", "--pipeline", str(tmp_path / "p.toml")
     with pytest.raises(click.UsageError, match="two or more detectors"):
         replay.command.main(flags, standalone_mode=False)
 

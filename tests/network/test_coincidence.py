@@ -51,7 +51,7 @@ def test_hanford_and_livingston_should_see_opposite_phases(heavy):
 
 
 def test_a_template_that_often_triggers_ranks_lower(heavy):
-    ringing = [(second + 0.1, 0, 5, 0) for second in range(19)]
+    ringing = [(half / 2 + 0.1, 0, 4.5 + half % 8 / 10, 0) for half in range(36)]
     (quiet,), (noisy,) = (planted_pair(heavy, [*more, (20.5, 0, 7, 0)], [(20.5, 0, 7, 3)]) for more in ([], ringing))
     assert quiet["statistic"] > noisy["statistic"] + 0.5
 
