@@ -68,13 +68,10 @@ def main() -> None:
     for name in options.names:
         quiet, loud = (search(options.challenge / f"{kind}{name}.hdf", options) for kind in ("bg", "fg"))
         seconds.append(quiet.background.meta["seconds"])
-        false_fars += [far for far, ifos in quiet.candidates["far", "ifos"] if "," in ifos]
+        false_fars += list(quiet.candidates["far"])
         found, curve = loud.candidates, np.sort(quiet.background.as_array(), order="statistic")
         by_slides = np.exp(np.interp(found["statistic"], curve["statistic"], np.log(curve["far"])))
-        is_pair = np.char.find(found["ifos"].astype(str), ",") >= 0
-        scores["signal-free slides"].append(
-            volumes(name, found["gps"][is_pair], by_slides[is_pair], options),
-        )
+        scores["signal-free slides"].append(volumes(name, found["gps"], by_slides, options))
         scores["own FARs"].append(volumes(name, found["gps"], found["far"], options))
 
     weights = np.divide(seconds, sum(seconds))[:, None]
@@ -86,7 +83,7 @@ def main() -> None:
         print(f"{label:20}", *(f"{d:.0f} ± {d * e / 3:.0f}" for d, e in zip(distances, error / volume, strict=True)))
     for rate in COUNTED_RATES:
         count = np.count_nonzero(np.less_equal(false_fars, rate))
-        print(f"signal-free, two detectors, at most {rate:g} Hz: {count}, where {rate * sum(seconds):.1f} are expected")
+        print(f"signal-free, at most {rate:g} Hz: {count}, where {rate * sum(seconds):.1f} are expected")
 
 
 if __name__ == "__main__":

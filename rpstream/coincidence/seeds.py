@@ -51,21 +51,26 @@ class Seed:
     trigger: Trigger
     lone_statistic: float
     partners: Mapping[str, Evidence]  # the other detectors that had data, by name
+    log_weight: float  # of a statistic that rests on their untested series
 
     @classmethod
     def of(cls, statistic: Statistic, ifo: str, trigger: Trigger, partners: Mapping[str, Evidence]) -> "Seed":
         """`trigger` is a row of `Statistic.scored`."""
-        return cls(ifo, trigger, float(statistic.lone(trigger)), partners)
+        return cls(ifo, trigger, float(statistic.lone(trigger)), partners, statistic.log_seed_weight if partners else 0)
+
+    @property
+    def log_bayes(self) -> float:
+        return sum(one.log_bayes for one in self.partners.values())
 
     @property
     def statistic(self) -> float:
-        return self.lone_statistic + sum(one.log_bayes for one in self.partners.values())
+        return self.lone_statistic + self.log_bayes + self.log_weight
 
 
 def follow_up(
     statistic: Statistic, ifo: str, trigger: Trigger, partner: str, record: WhitenedRecord
 ) -> Evidence | None:
-    return evidence(statistic, {ifo: trigger}, partner, record, statistic.model.coincidence.untested_snr)
+    return evidence(statistic, {ifo: trigger}, partner, record, float(statistic.untested_snrs[trigger["template_id"]]))
 
 
 def as_glitches(ifo: str, seeds: Sequence[tuple[Seed, float]]) -> Columns:

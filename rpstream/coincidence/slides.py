@@ -114,6 +114,7 @@ def seed_histograms(
         times_ns = np.array([seed.trigger["time_ns"] for seed, _ in own])
         lone = np.array([seed.lone_statistic for seed, _ in own])[:, None]
         gains = np.array([sum(one.in_slides for one in seed.partners.values()) for seed, _ in own])  # (seed, slide)
+        gains += statistic.log_seed_weight
         rivals = np.full(gains.shape, -np.inf)
         for partner in partners:
             rivals = np.maximum(rivals, _best_pairs(statistic, ifo, partner, times_ns, tables) - lone)

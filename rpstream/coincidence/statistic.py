@@ -8,7 +8,8 @@ a tenth of exp(-statistic) Hz. With ρ the SNR, and `reach` the detector's range
     pair:  ln(3 × 8³ × prior / (amplitude⁵ × reach₁ × reach₂)) + ln PairDensity + surprise₁ + surprise₂
 
 Here  amplitude = |(ρ₁ / reach₁, ρ₂ / reach₂)|  and  surprise = -ln n(clean_snr) - shortfall,  with n the noise model.
-A detector without a trigger adds the log of its Bayes factor (coherence.py).
+A detector without a trigger adds the log of its Bayes factor (coherence.py), and a lone trigger with any such
+partner adds ln seed_weight.
 """
 
 import math
@@ -24,6 +25,7 @@ from rpstream.factors.model import Factors
 from rpstream.model import Coincidence, Model
 from rpstream.ranking.ranked_bank import RankedBank
 from rpstream.ranking.single import clean_snr, ranking_snr, with_all_features
+from rpstream.ranking.thresholds import group_thresholds
 from rpstream.ranking.triggers import Columns, best_of_each, length, ordered, selected
 from rpstream.times import NS_PER_SECOND
 
@@ -46,6 +48,10 @@ class Statistic:
         self.log_priors = np.log(self.bank.prior).astype(np.float32)
         self.by_chirp_mass = np.argsort(factors.bank.chirp_mass, kind="stable").astype(np.int32)
         self.binaries = factors.bank.binaries
+        # Above its threshold, a detector has a trigger of its own, which has been tested.
+        thresholds = group_thresholds(factors, self.bank.prior, *model.coincidence.untested_snr)
+        self.untested_snrs = thresholds[factors.group_numbers]
+        self.log_seed_weight = math.log(model.coincidence.seed_weight)
         self._log_shares = np.log(self.bank.prior / np.bincount(self.binaries, self.bank.prior)[self.binaries])
         self._has_siblings = np.bincount(self.binaries)[self.binaries] > 1
         # Rounded to half octaves, so that a bank needs only a few tables.

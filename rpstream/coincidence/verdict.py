@@ -90,7 +90,7 @@ class Verdicts:
         alike = {name: one for name, one in pair.triggers.items() if one["template_id"] == loudest["template_id"]}
         record, highest = (
             detector.record_at(loudest["time_ns"]),
-            max(own["clean_snr"] if own else 0, model.untested_snr),
+            max(own["clean_snr"] if own else 0, *model.untested_snr),
         )
         if record and (seen := evidence(self.statistic, dict(list(alike.items())[:2]), ifo, record, highest)):
             gain = seen.log_bayes

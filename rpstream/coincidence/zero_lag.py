@@ -80,7 +80,7 @@ class _Seeds:
     def at(self, row: int) -> Coincidence:
         seed, time_ns = self._seeds[row], self.times_ns[row]
         neighbours = between(self._tables[seed.ifo], time_ns - MOMENT_NS, time_ns + MOMENT_NS)
-        log_odds = seed.statistic + _log_sum(self._statistic.lone(neighbours)) - seed.lone_statistic
+        log_odds = _log_sum(self._statistic.lone(neighbours)) + seed.log_bayes
         return Coincidence(seed.statistic, log_odds, {seed.ifo: seed.trigger}, seed.partners)
 
 

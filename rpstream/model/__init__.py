@@ -145,7 +145,12 @@ class Coincidence(Section):
     seed_rate: Positive = _means("Hz at which a detector's Gaussian noise gives triggers that are followed up.")
     unmodelled_series: OpenShare = _means("The share of signals that a detector may miss, whatever was predicted.")
     loudest_predicted: Positive = _means("A louder signal predicts the other detectors' SNRs as if it were this loud.")
-    untested_snr: Positive = _means("An SNR series has passed no signal test, and is believed up to this.")
+    untested_snr: tuple[Positive, Positive] = _means(
+        "An SNR series has passed no signal test. It is believed up to this, in the likeliest templates and the least."
+    )
+    seed_weight: Positive = _means(
+        "A trigger with such a series ranks lower than a pair of equal odds, by this factor."
+    )
     support: tuple[NotNegative, NotNegative] = _means(
         "The log Bayes factor at which a detector without a trigger is named, beside one trigger and beside two."
     )
