@@ -41,6 +41,7 @@ NO_GLITCHES: Columns = {
 _ABOVE_THRESHOLD = 0.25  # The core is counted from so far above it, as the signal tests move triggers a little.
 _FEW_TRIGGERS = 20  # in a region and a batch, which are never a flood
 _FURTHEST_GLITCH = 3  # in units of `tail_smoothing`
+_BESIDE_NS = NS_PER_SECOND // 4
 _FOLD_NS = 64 * NS_PER_SECOND
 
 
@@ -70,10 +71,12 @@ class NoiseCounts:
         volume = [prior @ triggers["reach"].astype(float) ** 3, prior.sum()]
 
         snr = triggers["clean_snr"]
-        in_core = (snr >= least[groups]) & (snr < np.maximum(least[groups] + 1, model.tail_from))
+        # The weak triggers around a loud one are its own. They would flatten the core, and a signal would hide itself.
+        in_tail = snr >= np.maximum(least[groups] + 1, model.tail_from)
+        in_core = (snr >= least[groups]) & ~_lie_beside(triggers["time_ns"], triggers["time_ns"][in_tail])
         core, least = selected(triggers, in_core), least[groups[in_core]]
         own = regions.numbers[core["template_id"]]
-        # One glitch or signal makes thousands of triggers.
+        # Even a weaker glitch or signal makes many triggers.
         _, cells, sizes = np.unique(core["time_ns"] // BATCH_NS * regions.count + own, False, True, True)
         allowed = model.flood_factor * usual[own] * BATCH_NS / NS_PER_SECOND + _FEW_TRIGGERS
         weights = np.minimum(1, allowed / sizes[cells])
@@ -219,3 +222,9 @@ class NoiseModel:
 def _tail_bins(snr: NDArray) -> NDArray[np.intp]:
     steps = np.log(np.maximum(snr, TAIL_SNRS[0]) / TAIL_SNRS[0]) / np.log(TAIL_SNRS[1] / TAIL_SNRS[0])
     return np.minimum(steps.astype(np.intp), len(TAIL_SNRS) - 2)
+
+
+def _lie_beside(times_ns: NDArray[np.int64], loud_ns: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """Whether each is near a loud time of its own batch. The counts then do not depend on how batches are joined."""
+    reached_ns = loud_ns + np.array([[-_BESIDE_NS], [0], [_BESIDE_NS]])
+    return np.isin(times_ns // _BESIDE_NS, reached_ns[reached_ns // BATCH_NS == loud_ns // BATCH_NS] // _BESIDE_NS)
