@@ -182,6 +182,12 @@ class Model(Section):
         """The same for all models with the same numbers."""
         return hashlib.sha256(self.model_dump_json(exclude={"source"}).encode()).hexdigest()
 
+    def for_threshold(self, snr_threshold: float) -> "Model":
+        """Under a raised trigger threshold no pair takes over from a series, which is then believed further."""
+        lowest, highest = self.coincidence.untested_snr
+        untested = min(max(lowest, snr_threshold), highest), highest
+        return self.model_copy(update={"coincidence": self.coincidence.model_copy(update={"untested_snr": untested})})
+
 
 @cache
 def default_model() -> Model:

@@ -41,6 +41,18 @@ def test_the_noise_model_learns_each_regions_rate_and_slope(regions):
             assert abs(seen - expected) < 0.1 * expected + 3 * expected**0.5
 
 
+def test_a_signals_own_weak_triggers_do_not_make_it_look_like_noise(regions):
+    rng, rows = np.random.default_rng(0), np.tile(np.arange(100), 3)
+    snr = np.append(rng.uniform(4.5, 7, len(rows) - 1), 10).astype(np.float32)
+    times_ns = at(20) + rng.integers(-(10**8), 10**8, len(rows))
+    signal = {"time_ns": times_ns, "template_id": rows, "reach": snr**0, "snr": snr, "clean_snr": snr}
+    counts = NoiseCounts.none(regions).added(regions, signal, 30)
+    (with_signal, _), (gaussian, _) = (
+        NoiseModel(regions, one).log_core_and_tail(rows[-1:], snr[-1:]) for one in (counts, NoiseCounts.none(regions))
+    )
+    assert gaussian - 2 < with_signal <= gaussian
+
+
 def test_the_tail_is_learnt_for_each_region_and_quiet_data_lower_it(regions):
     def tail(**learnt):
         model = NoiseModel(regions, NoiseCounts.none(regions), **learnt)
@@ -149,7 +161,7 @@ def test_a_run_starts_from_a_saved_background(heavy_file, tmp_path):
         "--psd",
         "aLIGOZeroDetHighPower",
         "--inject",
-        "8,35,35,6",
+        "8,35,35,5.5",
         *network,
         "--max-far",
         0.01,

@@ -97,7 +97,8 @@ class ArchiveSearch:
     ) -> None:
         shared, rules = pipeline.shared, pipeline.coincidence
         self._pipeline, self._folder, self._workers, self._progress = pipeline, directory / "jobs", workers, progress
-        self._statistic = statistic = Statistic(factors, read_model(shared.model))
+        model = read_model(shared.model).for_threshold(shared.reconstructor.snr_threshold)
+        self._statistic = statistic = Statistic(factors, model)
         rule = SeedRule.of(
             statistic, rules.max_far, rules.loud_snr, round(shared.emitter.cluster_window * NS_PER_SECOND)
         )

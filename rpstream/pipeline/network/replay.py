@@ -29,7 +29,8 @@ _Found = DetectorMessage | Candidate
 def network_of(
     settings: Settings, rules: Coincidence, factors: Factors, ifos: Iterable[str], hold: float | None, late_limit: float
 ) -> Network:
-    window, model = settings.emitter.cluster_window, read_model(settings.model)
+    window = settings.emitter.cluster_window
+    model = read_model(settings.model).for_threshold(settings.reconstructor.snr_threshold)
     return Network(
         factors, ifos, rules.max_far, rules.loud_snr, window, hold, late_limit, rules.merger_rates.given, model
     )
