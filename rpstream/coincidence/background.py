@@ -62,6 +62,7 @@ Histograms = dict[str, Histogram]
 H1L1    the statistics of a pair of detectors' slides, in seconds of slides
 H1      the lone statistics of a detector's seeds, in seconds searched
 H1+L1   what the named partners added to those in the seeds' slides, in trials
+H1 volume   the sum of reach³ over a live detector's triggers, in one bin; its exposure is their number, by the prior
 """
 
 
@@ -75,6 +76,10 @@ def pair_names(ifos: Iterable[str]) -> list[str]:
 
 def partners_name(ifo: str, partners: Iterable[str]) -> str:
     return f"{ifo}+{''.join(sorted(partners))}"
+
+
+def volume_name(ifo: str) -> str:
+    return f"{ifo} volume"
 
 
 def summed(parts: Iterable[Mapping[str, Histogram]]) -> Histograms:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from igwn_segments import segmentlist
 
-from rpstream.coincidence.background import Histogram, Histograms, RollingBackground, summed
+from rpstream.coincidence.background import Histogram, Histograms, RollingBackground, summed, volume_name
 from rpstream.coincidence.noise_model import NO_GLITCHES, NoiseCounts, NoiseModel
 from rpstream.coincidence.pairing import LoudPairs
 from rpstream.coincidence.seeds import Seed, SeedRule, as_glitches
@@ -91,6 +91,8 @@ class LiveBackground:
         for ifo, one in self.detectors.items():
             seconds = new[ifo].seconds
             parts.append(seed_histograms(self._statistic, ifo, seconds, seeds, recent))
+            prior = self._statistic.bank.prior[new[ifo].triggers["template_id"]]
+            parts.append({volume_name(ifo): Histogram.of(prior.sum(), [0], [prior @ new[ifo].triggers["reach"] ** 3])})
             one.counts = one.counts.added(self._statistic.regions, new[ifo].triggers, seconds, model.memory)
 
             kept = math.exp(-seconds / model.tail_memory)

@@ -4,6 +4,7 @@ Pairs are counted in the slides. A seed's statistic is its lone one plus what it
 apart and convolved. Where the counts run out the noise model goes on, and such a rate is marked as extrapolated.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -21,6 +22,7 @@ from rpstream.coincidence.background import (
     bins_of,
     pair_names,
     partners_name,
+    volume_name,
 )
 from rpstream.coincidence.noise_model import NoiseModel
 from rpstream.coincidence.seeds import SeedRule
@@ -30,6 +32,7 @@ _SNRS = np.concatenate([np.arange(3, 10, 0.025), np.geomspace(10, 200, 200)])
 _TEMPLATES = 256  # stand for the bank
 _SEEDS_OF_TRUST = 10  # The model's own count of seeds is worth so many.
 _MOST_TRIGGERS_A_SEED = 10
+_USUAL_VOLUME_RATIO = 1.5  # by which a template's volume may exceed the bank's mean in steady noise
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,17 @@ class Significance:
     @property
     def _slides(self) -> list[Histogram]:
         return [self._histograms[name] for name in pair_names(self._noise) if name in self._histograms]
+
+    def surplus(self, reaches: Mapping[str, float]) -> float:
+        """How much higher noise ranks in these detectors than it did in a live background, as they now see further.
+
+        The statistic grows as ln reach³, and a pair's is set by the detector that has gained less.
+        """
+        ratios = []
+        for ifo, reach in reaches.items():
+            past = self._histograms.get(volume_name(ifo))
+            ratios.append(reach**3 * past.exposure[-1] / past.counts.sum() if past and past.counts.any() else 1)
+        return math.log(max(min(ratios) / _USUAL_VOLUME_RATIO, 1))
 
     def curve(self, observing: Sequence[str], reach: float = 1.0) -> FalseAlarmCurve:
         """`reach` stands for that of a detector whose noise has not been counted yet."""

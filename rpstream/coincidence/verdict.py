@@ -70,7 +70,8 @@ class Verdicts:
         ):
             for ifo in sorted(set(observing) - set(coincidence.triggers)):
                 coincidence = self._with_detector(coincidence, ifo, detectors[ifo])
-        rate = curve.at(coincidence.statistic)
+        reaches = {ifo: trigger["reach"] for ifo, trigger in coincidence.triggers.items()}
+        rate = curve.at(coincidence.statistic - significance.surplus(reaches))
         if not (is_loud or rate.far <= self.max_far):
             return None
 

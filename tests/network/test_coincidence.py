@@ -195,3 +195,10 @@ def test_detectors_that_lag_within_the_limit_end_with_the_same_candidate(heavy, 
     assert [one["replaces"] for one in candidates] == [None, *(one["id"] for one in candidates[:-1])]
     assert {ifo for ifo, lag in lags.items() if lag < limit - 1} <= set(candidates[-1]["ifos"])
     assert all(lags[ifo] <= limit + 1 for ifo in candidates[-1]["ifos"])
+
+
+def test_a_detector_that_suddenly_sees_further_gives_no_more_false_alarms(heavy):
+    hanford, livingston = (table(heavy, ifo, 0, 500) for ifo in ("H1", "L1"))
+    hanford["sigmasq"] *= np.where(hanford["time_ns"] > at(400), 100, 1).astype(np.float32)
+    streams = {ifo: messages(ifo, one, range(0, 501, 4)) for ifo, one in (("H1", hanford), ("L1", livingston))}
+    assert len(found(network_of(heavy), **streams)) <= 2
