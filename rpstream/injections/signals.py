@@ -94,7 +94,7 @@ class Merger:
     f_ref: float = 0.0
     approximant: str = "IMRPhenomD"
     origin: str = "the injection"
-    others: Mapping[str, object] = field(default_factory=dict)  # any more of PyCBC's parameters
+    others: Mapping[str, object] = field(default_factory=dict, hash=False)  # any more of PyCBC's parameters
 
     def __post_init__(self) -> None:
         if self._chirp_time > 4 * LONGEST_TEMPLATE:
