@@ -17,6 +17,7 @@ from rpstream.noise.whitened_strain import WhitenedRecord
 from rpstream.ranking.clustering import cluster
 from rpstream.ranking.triggers import NO_TRIGGERS, between, flag_bits, joined, length, selected, strongest, trigger_at
 from rpstream.stream.element import Buffer, Element
+from rpstream.stream.wire import as_decoded
 from rpstream.times import NS_PER_SECOND
 
 _PSD_REPEAT = 64 * RATE  # for subscribers that join late
@@ -86,7 +87,7 @@ class Emitter(Element):
             trigger, sender = trigger_at(loud, row), describing.sender(coverage, self.factors)
             # A gate or a veto may have come while it was held.
             trigger["flags"] |= flag_bits(loud["time_ns"][row, None], coverage.gates, coverage.vetoes)[0]
-            yield Outgoing(message=describing.event(trigger, sender, self.factors, self._record))
+            yield Outgoing(message=as_decoded(describing.event(trigger, sender, self.factors, self._record)))
         loud["is_decided"] |= is_due
         self._loud = selected(loud, loud["time_ns"] > until_ns - 2 * self._window_ns)
 
@@ -96,7 +97,7 @@ class Emitter(Element):
         found = replace(found, dropped=found.dropped + length(found.triggers) - length(columns))
         if self.report_from is not None:
             start, columns = max(start, self.report_from), between(columns, to_ns(self.report_from), FOR_EVER)
-        status = describing.status(found, start, length(columns), self.factors)
+        status = as_decoded(describing.status(found, start, length(columns), self.factors))
         triggers: Triggers = {
             "type": "triggers",
             **describing.sender(coverage, self.factors),

@@ -1,4 +1,4 @@
-"""Place elements in processes, join them with sockets, and watch over them."""
+"""Place elements in processes, link them, and watch over them."""
 
 import math
 import multiprocessing
@@ -8,7 +8,6 @@ import shutil
 import signal
 import tempfile
 import threading
-from collections import Counter
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
@@ -20,8 +19,7 @@ from rpstream import logs
 from rpstream.errors import RpstreamError
 from rpstream.stream.element import Buffer, Element, End, Source
 from rpstream.stream.pulse import Pulse
-from rpstream.stream.runner import Host, Notice, Wiring, open_inlet, receive
-from rpstream.stream.wire import MalformedMessageError
+from rpstream.stream.runner import Host, Inlet, Notice, Wiring
 
 MAIN = "main"
 """The name of the process that supervises."""
@@ -48,7 +46,7 @@ class Node:
 
 
 class Chain:
-    """A context in which the nodes run. Links within a process use `inproc`, and the others `ipc`."""
+    """A context in which the nodes run. Buffers are encoded only on the `ipc` links between processes."""
 
     def __init__(self, nodes: list[Node], hung_after: float = math.inf) -> None:
         self._hung_after = hung_after
@@ -62,12 +60,10 @@ class Chain:
         with ExitStack() as stack:
             processes = sorted({node.process for node in self._nodes} - {MAIN})
             folder = socket_folder(stack) if processes else ""
-            wirings, output = _wire(self._nodes, folder)
             for process in processes:
-                self._spawn(wirings[process], folder, stack)
-            self._host = Host(wirings[MAIN], self._notices.put)
+                self._spawn(*_wire(self._nodes, process, folder), folder, stack)
+            self._host = Host(*_wire(self._nodes, MAIN, folder), self._notices.put)
             stack.callback(self._host.close)
-            self.output = stack.enter_context(open_inlet(self._host.context, output))
             self._host.start()
             self._stack = stack.pop_all()
         return self
@@ -85,12 +81,8 @@ class Chain:
     def poll(self, timeout: float) -> Buffer | None:
         """The next buffer from the last element, if one comes in time. Raises if any element has failed."""
         self._check()
-        if self.ended or not self.output.poll(round(timeout * 1000)):
-            return None
-        try:
-            buffer = receive(self.output)
-        except MalformedMessageError:
-            self.malformed += 1
+        buffer = None if self.ended else self._host.inboxes[OUTPUT].get(timeout)
+        if buffer is None:
             return None
         self.ended = isinstance(buffer, End)
         return None if self.ended else buffer
@@ -111,7 +103,7 @@ class Chain:
                 raise ElementError(f"{element}: {cause}")
             self.malformed += 1
 
-    def _spawn(self, wirings: list[Wiring], folder: str, stack: ExitStack) -> None:
+    def _spawn(self, wirings: list[Wiring], inlets: list[Inlet], folder: str, stack: ExitStack) -> None:
         # A forked child would inherit sockets that it cannot use.
         context = multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
@@ -123,28 +115,29 @@ class Chain:
         stack.callback(_dismiss, process, ours)
         self._children.append((process, ours, pulse))
         # The child reads only after its imports, which need not hold up the next child.
-        threading.Thread(target=_hand_over, args=(ours, wirings), daemon=True).start()
+        threading.Thread(target=_hand_over, args=(ours, wirings, inlets), daemon=True).start()
 
 
-def _wire(nodes: list[Node], folder: str) -> tuple[dict[str, list[Wiring]], list[str]]:
-    """Each process's wirings, and the addresses of the output."""
+def _wire(nodes: list[Node], process: str, folder: str) -> tuple[list[Wiring], list[Inlet]]:
+    """The elements of one process, and the ways in to its readers."""
     places = {node.name: node.process for node in nodes} | {OUTPUT: MAIN}
-    numbers = {name: number for number, name in enumerate(places)}
-
-    def address(node: Node, fed: str) -> str:
-        return f"inproc://{numbers[fed]}" if node.process == places[fed] else f"ipc://{folder}/{numbers[fed]}"
-
-    def inlets(name: str) -> list[str]:
-        return sorted({address(node, name) for node in nodes if name in node.readers})
-
-    feeders = Counter(fed for node in nodes for fed in node.readers)
-    wirings: dict[str, list[Wiring]] = {process: [] for process in places.values()}
-    for node in nodes:
-        outlets = [address(node, fed) for fed in node.feeds]
-        taps = {address(node, fed): kinds for fed, kinds in node.taps.items()}
-        wiring = Wiring(node.name, node.element, inlets(node.name), outlets, taps, feeders[node.name])
-        wirings[node.process].append(wiring)
-    return wirings, inlets(OUTPUT)
+    addresses = {name: f"ipc://{folder}/{number}" for number, name in enumerate(places)}
+    reached_by = {name: name if place == process else addresses[name] for name, place in places.items()}
+    wirings = [
+        Wiring(
+            node.name,
+            node.element,
+            [reached_by[reader] for reader in node.feeds],
+            {reached_by[reader]: kinds for reader, kinds in node.taps.items()},
+        )
+        for node in nodes
+        if node.process == process
+    ]
+    inlets = []
+    for name in (name for name, place in places.items() if place == process):
+        feeders = [node.process for node in nodes if name in node.readers]
+        inlets.append(Inlet(name, len(feeders), addresses[name] if set(feeders) - {process} else None))
+    return wirings, inlets
 
 
 def socket_folder(stack: ExitStack) -> str:
@@ -153,9 +146,9 @@ def socket_folder(stack: ExitStack) -> str:
     return stack.enter_context(tempfile.TemporaryDirectory(prefix="rpstream-", dir=parent))
 
 
-def _hand_over(connection: Connection, wirings: list[Wiring]) -> None:
+def _hand_over(connection: Connection, wirings: list[Wiring], inlets: list[Inlet]) -> None:
     with suppress(OSError):
-        connection.send(wirings)
+        connection.send((wirings, inlets))
 
 
 def _dismiss(process: BaseProcess, connection: Connection) -> None:
@@ -183,7 +176,8 @@ def _serve(supervisor: Connection, folder: str, style: logs.Style, pulse: Pulse)
             supervisor.send(notice)
 
     with suppress(EOFError, OSError):
-        host = Host(supervisor.recv(), notify)
+        wirings, inlets = supervisor.recv()
+        host = Host(wirings, inlets, notify)
         host.start()
         while True:
             pulse.beat()

@@ -15,6 +15,7 @@ from rpstream.messages import Envelope, Message
 from rpstream.stream import wire
 from rpstream.stream.catch_up import CATCH_UP, DURABLE_TOPICS, RECENT, Request, Requests, UnreadReplies, parse_request
 from rpstream.stream.connections import Connections
+from rpstream.stream.runner import send
 from rpstream.stream.security import Security
 
 log = logging.getLogger(__name__)
@@ -85,10 +86,10 @@ class Publisher:
         """Take subscriptions. One that names a topic and a number asks for what followed that number."""
         if self._gatekeeper:
             self._gatekeeper.check()
-        self._socket.poll(round(timeout * 1000), zmq.POLLIN)
-        with suppress(zmq.Again):
-            for _ in range(_BATCH):
-                self._take(self._socket.recv_multipart(zmq.NOBLOCK, copy=False))
+        if zmq.zmq_poll([(self._socket, zmq.POLLIN)], round(timeout * 1000)):
+            with suppress(zmq.Again):
+                for _ in range(_BATCH):
+                    self._take(self._socket.recv_multipart(zmq.NOBLOCK, copy=False))
         while request := self._requests.next():
             if request.reply_topic in self._connections.topics(request.peer):  # Or it has given up.
                 self._answer(request)
@@ -169,7 +170,7 @@ class Publisher:
     def _send(self, topic: bytes, frames: list[Any]) -> None:
         while True:
             try:
-                self._socket.send_multipart([topic, *frames], zmq.NOBLOCK, copy=False)
+                send(self._socket, [topic, *frames], zmq.NOBLOCK)
                 return
             except zmq.Again:
                 if not self.keep_waiting():

@@ -1,18 +1,21 @@
-"""Run elements in threads of one process, each between its sockets."""
+"""Run elements in threads of one process, each between its links."""
 
 import logging
 import threading
-from collections.abc import Callable, Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import zmq
 
 from rpstream.errors import RpstreamError
 from rpstream.stream.element import Buffer, Element, End, Source
+from rpstream.stream.inbox import Inbox
 from rpstream.stream.wire import LARGEST_FRAME, MalformedMessageError
 
 log = logging.getLogger(__name__)
@@ -20,17 +23,26 @@ log = logging.getLogger(__name__)
 QUEUE_LENGTH = 2
 """Messages that may wait at each end of a link before its sender blocks."""
 
+_CLOSING = 5.0  # seconds
+
+
+@dataclass(frozen=True)
+class Inlet:
+    """How buffers reach one reader."""
+
+    name: str
+    feeders: int
+    address: str | None  # which it binds, if any feeder is in another process
+
 
 @dataclass(frozen=True)
 class Wiring:
-    """One element, the addresses that it binds and connects to, and how many others feed it."""
+    """One element and its readers. One in the same process is given by its name, and any other by its address."""
 
     name: str
     element: Element | Source
-    inlets: list[str]
     outlets: list[str]
     taps: dict[str, tuple[type[Buffer], ...]]
-    feeders: int
 
 
 class Notice(NamedTuple):
@@ -53,16 +65,25 @@ def receive(inlet: zmq.Socket) -> Buffer:
     return Buffer.from_frames([frame.buffer for frame in inlet.recv_multipart(copy=False)])
 
 
+def send(socket: zmq.Socket, frames: Sequence[Any], flags: int = 0) -> None:
+    """What `send_multipart` does, which spends most of its time on combining flags."""
+    more = int(flags) | int(zmq.SNDMORE)
+    for frame in frames[:-1]:
+        socket.send(frame, more, copy=len(frame) < zmq.COPY_THRESHOLD)
+    socket.send(frames[-1], flags, copy=len(frames[-1]) < zmq.COPY_THRESHOLD)
+
+
 class Host:
     """The elements of one process."""
 
-    def __init__(self, wirings: list[Wiring], notify: Callable[[Notice], None]) -> None:
-        self.context = zmq.Context()
+    def __init__(self, wirings: list[Wiring], inlets: list[Inlet], notify: Callable[[Notice], None]) -> None:
         self.finishing, self._aborted = threading.Event(), threading.Event()
-        self._notify = notify
-        self._threads = [
-            threading.Thread(target=self._run, args=(wiring,), name=wiring.name, daemon=True) for wiring in wirings
-        ]
+        self.inboxes = {inlet.name: Inbox(2 * QUEUE_LENGTH * inlet.feeders) for inlet in inlets}
+        self._feeders = {inlet.name: inlet.feeders for inlet in inlets}
+        self._context, self._notify = zmq.Context(), notify
+        tasks = [(wiring.name, partial(self._pump, wiring)) for wiring in wirings]
+        tasks += [(inlet.name, partial(self._relay, inlet.name, inlet.address)) for inlet in inlets if inlet.address]
+        self._threads = [threading.Thread(target=self._run, args=task, name=task[0], daemon=True) for task in tasks]
 
     def start(self) -> None:
         for thread in self._threads:
@@ -72,55 +93,63 @@ class Host:
         """Wake every blocked thread, and wait a while for them. One that is stuck is left behind."""
         self._aborted.set()
         self.finishing.set()
-        closer = threading.Thread(target=self.context.term, daemon=True)
+        for inbox in self.inboxes.values():
+            inbox.close()
+        closer = threading.Thread(target=self._context.term, daemon=True)
         closer.start()
-        closer.join(timeout=5)
+        deadline = time.monotonic() + _CLOSING
+        for thread in (closer, *filter(threading.Thread.is_alive, self._threads)):
+            thread.join(max(0, deadline - time.monotonic()))
 
-    def _run(self, wiring: Wiring) -> None:
+    def _run(self, name: str, task: Callable[[ExitStack], None]) -> None:
         with suppress(OSError):  # On Linux, `top -H` then shows what each element costs.
-            Path("/proc/thread-self/comm").write_text(wiring.name)
+            Path("/proc/thread-self/comm").write_text(name)
         with suppress(zmq.ContextTerminated), ExitStack() as sockets:
             try:
-                self._pump(wiring, sockets)
+                task(sockets)
             except Exception as error:
                 if not self._aborted.is_set():
-                    log.debug("%s failed", wiring.name, exc_info=True)
-                    self._notify(Notice("failed", wiring.name, describe(error)))
+                    log.debug("%s failed", name, exc_info=True)
+                    self._notify(Notice("failed", name, describe(error)))
             # Closing a socket any sooner could lose its last messages.
             self._aborted.wait()
 
-    def _pump(self, wiring: Wiring, sockets: ExitStack) -> None:
-        def connected(address: str) -> zmq.Socket:
-            outlet = sockets.enter_context(self.context.socket(zmq.PUSH))
-            outlet.linger, outlet.sndhwm, outlet.reconnect_ivl = 0, QUEUE_LENGTH, 20
-            outlet.connect(address)
-            return outlet
+    def _relay(self, name: str, address: str, sockets: ExitStack) -> None:
+        """Hand a reader what other processes send it."""
+        socket = sockets.enter_context(open_inlet(self._context, [address]))
+        while True:
+            try:
+                self.inboxes[name].put(receive(socket))
+            except MalformedMessageError:
+                self._notify(Notice("malformed", name))
 
-        outlets = list(map(connected, wiring.outlets))
-        taps = [(connected(address), (*kinds, End)) for address, kinds in wiring.taps.items()]
-        if isinstance(wiring.element, Source):
-            results = wiring.element.buffers(self.finishing)
-        else:
-            inlet = sockets.enter_context(open_inlet(self.context, wiring.inlets))
-            results = self._results(wiring, wiring.element, inlet)
+    def _pump(self, wiring: Wiring, sockets: ExitStack) -> None:
+        outlets = [self._outlet(reader, sockets) for reader in wiring.outlets]
+        taps = [(self._outlet(reader, sockets), (*kinds, End)) for reader, kinds in wiring.taps.items()]
+        element = wiring.element
+        results = (
+            element.buffers(self.finishing) if isinstance(element, Source) else self._results(wiring.name, element)
+        )
         for result in chain(results, [End()]):
-            frames = result.to_frames()
             routes = outlets if result.route is None else [outlets[result.route % len(outlets)]]
             for outlet in (*routes, *(tap for tap, kinds in taps if isinstance(result, kinds))):
-                outlet.send_multipart(frames, copy=False)
+                outlet(result)
 
-    def _results(self, wiring: Wiring, element: Element, inlet: zmq.Socket) -> Iterator[Buffer]:
+    def _outlet(self, reader: str, sockets: ExitStack) -> Callable[[Buffer], None]:
+        if reader in self.inboxes:
+            return self.inboxes[reader].put
+        socket = sockets.enter_context(self._context.socket(zmq.PUSH))
+        socket.linger, socket.sndhwm, socket.reconnect_ivl = 0, QUEUE_LENGTH, 20
+        socket.connect(reader)
+        return lambda buffer: send(socket, buffer.to_frames())
+
+    def _results(self, name: str, element: Element) -> Iterator[Buffer]:
         element.open(self._aborted)
-        feeders = wiring.feeders
+        feeders = self._feeders[name]
         while feeders:
-            try:
-                buffer = receive(inlet)
-            except MalformedMessageError:
-                self._notify(Notice("malformed", wiring.name))
-                continue
-            if isinstance(buffer, End):
+            if isinstance(buffer := self.inboxes[name].get(), End):
                 feeders -= 1
-            else:
+            elif buffer:
                 yield from element.process(buffer)
         yield from element.finish()
 

@@ -18,6 +18,8 @@ DEEPEST = 32
 
 _ARRAY_KEYS = {"frame", "dtype", "shape"}
 _DTYPES = {"|u1", "|i1", "<i2", "<i4", "<i8", "<f4", "<f8", "<c8", "<c16"}
+_UNCHANGED = {str, int, float, bool, type(None), np.ndarray}
+_DTYPE_NAMES = {np.dtype(name): name for name in _DTYPES}
 
 
 class MalformedMessageError(ValueError):
@@ -31,10 +33,10 @@ def encode(fields: Mapping[str, Any]) -> list[Any]:
     def describe(value: object) -> object:
         if isinstance(value, np.generic):
             return value.item()
-        if not isinstance(value, np.ndarray) or value.dtype.str not in _DTYPES:
+        if not isinstance(value, np.ndarray) or value.dtype not in _DTYPE_NAMES:
             raise TypeError(f"cannot send {value!r}")
         arrays.append(value.ravel().view(np.uint8))
-        return {"frame": len(arrays) - 1, "dtype": value.dtype.str, "shape": value.shape}
+        return {"frame": len(arrays) - 1, "dtype": _DTYPE_NAMES[value.dtype], "shape": value.shape}
 
     return [msgpack.packb({"schema": SCHEMA, **fields}, default=describe), *arrays]
 
@@ -64,6 +66,15 @@ def decode(frames: Sequence[Any]) -> dict[str, Any]:
         raise MalformedMessageError(f"the header is not a map with schema {SCHEMA}")
     _require_shallow(fields)
     return fields
+
+
+def as_decoded(value: Any) -> Any:
+    """What `decode` would give for it: lists for tuples, and Python's numbers for NumPy's."""
+    if (kind := type(value)) is dict:
+        return {key: item if type(item) in _UNCHANGED else as_decoded(item) for key, item in value.items()}
+    if kind is list or isinstance(value, tuple):
+        return [as_decoded(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _require_shallow(fields: dict[str, Any]) -> None:

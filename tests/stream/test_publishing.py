@@ -195,7 +195,7 @@ class Echo(Element):
 
 
 def test_an_element_never_sees_a_malformed_buffer():
-    with Chain([Node("source", Stammering(), ["echo"]), Node("echo", Echo(), [OUTPUT])]) as chain:
+    with Chain([Node("source", Stammering(), ["echo"], "apart"), Node("echo", Echo(), [OUTPUT])]) as chain:
         received = []
         while not chain.ended:
             received += filter(None, [chain.poll(0.05)])
