@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 from rpstream.errors import InputError
+from rpstream.io.frames import gwf
 from rpstream.io.frames.gwf import Series, _add_channel, read_frame_file, write_frame_file
+from rpstream.io.frames.gzipped import gzipped_vector
 from rpstream.io.strain import open_strain
 
 START_NS = 1_400_000_000 * 10**9
@@ -107,3 +109,27 @@ def test_frames_are_joined_where_they_hold_the_channel(tmp_path, capfd, holders)
         with pytest.raises(InputError, match="H1:STRAIN is not continuous at GPS 1400000001"):
             read_frame_file(path, ["H1:STRAIN"])
     assert capfd.readouterr() == ("", "")
+
+
+def test_gzipped_strain_is_read_as_lalframe_reads_it(data, tmp_path, monkeypatch):
+    def contents(path):
+        return read_frame_file(path, gwf.FrameFile(path).channels[:40])
+
+    def noting(*arguments):
+        vectors.append(gzipped_vector(*arguments))
+        return vectors[-1]
+
+    samples, written = np.random.default_rng(2).normal(size=4096), tmp_path / "written.gwf"
+    late = Series(START_NS + 123_456_789, 4096, samples.astype(np.float32).round(1))
+    write_frame_file(written, {"H1:A": Series(START_NS, 2048, samples), "H1:AB": late})
+    paths, vectors = [written, *(data / "frames").glob("**/*llhoft*.gwf"), *(data / "frames").glob("HLV*.gwf")], []
+    monkeypatch.setattr(gwf, "gzipped_vector", noting)
+    direct = [contents(path) for path in paths]
+    assert sum(map(bool, vectors)) > 2
+    monkeypatch.setattr(gwf, "gzipped_vector", lambda *_: None)
+    for path, ours in zip(paths, direct, strict=True):
+        theirs = contents(path)
+        assert list(ours) == list(theirs)
+        for name, series in theirs.items():
+            assert (ours[name].start_ns, ours[name].sample_rate) == (series.start_ns, series.sample_rate)
+            np.testing.assert_array_equal(ours[name].samples, series.samples, strict=True)

@@ -17,7 +17,9 @@ from numpy.typing import NDArray
 
 from rpstream.errors import InputError
 from rpstream.io.atomic import atomic_path
+from rpstream.io.frames.gzipped import gzipped_vector
 from rpstream.io.frames.integrity import require_intact
+from rpstream.io.frames.structures import structures
 from rpstream.io.frames.validity import invalid_channels
 from rpstream.io.text import one_line, reading
 from rpstream.times import NS_PER_SECOND
@@ -61,9 +63,9 @@ class FrameFile:
         self.path = path
         with reading(path):
             # Without O_NONBLOCK, opening a pipe would wait for ever.
-            descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+            self._descriptor = descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
             weakref.finalize(self, os.close, descriptor)
-            require_intact(path, descriptor)
+            is_checked = require_intact(path, descriptor)
         with _library(f"{path}: cannot read the table of contents"):
             self._file = lalframe.FrameUFrFileOpen(_alias(descriptor), "r")
             contents = lalframe.FrameUFrTOCRead(self._file)
@@ -78,8 +80,10 @@ class FrameFile:
                 for position in range(getattr(lalframe, f"FrameUFrTOCQuery{kind}N")(contents))
             ]
             has_adc = lalframe.FrameUFrTOCQueryAdcN(contents) > 0
+        self._is_simple = is_checked and len(self._starts_ns) == 1
         with reading(path):
-            self._invalid = invalid_channels(descriptor) if has_adc else set()
+            self._structures = structures(descriptor) if has_adc or self._is_simple else []
+        self._invalid = invalid_channels(self._structures)
 
     def frames(self, channel: str) -> Iterator[tuple[int, Series]]:
         """The number and the samples of each frame that holds the channel, in order of time."""
@@ -91,6 +95,10 @@ class FrameFile:
         """None if this frame has no samples of the channel. Those that it marks as not valid are NaN."""
         if channel not in self.channels:
             return None
+        if self._is_simple and (found := gzipped_vector(self._descriptor, self._structures, channel)):
+            return Series(
+                self._starts_ns[frame] + round(found.offset * NS_PER_SECOND), 1 / found.spacing, found.samples
+            )
         # The high-level interface needs the data type in advance, and decompresses once more to tell it.
         with _library(f"{self.path}: cannot read channel {channel}"):
             try:
@@ -127,7 +135,8 @@ def read_frame_file(path: Path, channels: Sequence[str]) -> dict[str, Series]:
     `InputError`, whichever channels are asked for.
     """
     file = FrameFile(Path(path))
-    pieces = {channel: [series for _, series in file.frames(channel)] for channel in channels}
+    present = [channel for channel in channels if channel in file.channels]
+    pieces = {channel: [series for _, series in file.frames(channel)] for channel in present}
     return {channel: _joined(path, channel, found) for channel, found in pieces.items() if found}
 
 
@@ -164,7 +173,9 @@ def _joined(path: Path, channel: str, pieces: Sequence[Series]) -> Series:
         if skipped or after.sample_rate != before.sample_rate:
             seconds = before.stop_ns // NS_PER_SECOND
             raise InputError(f"{path}: channel {channel} is not continuous at GPS {seconds}")
-    return replace(pieces[0], samples=np.concatenate([piece.samples for piece in pieces]))
+    return (
+        pieces[0] if len(pieces) == 1 else replace(pieces[0], samples=np.concatenate([one.samples for one in pieces]))
+    )
 
 
 def _add_channel(frame: lalframe.FrameUFrameH, channel: str, series: Series) -> None:

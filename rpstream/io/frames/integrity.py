@@ -4,10 +4,11 @@ The library trusts the lengths and offsets that it reads, and reports a damaged 
 """
 
 import os
-import zlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Literal
+
+import deflate
 
 from rpstream.errors import InputError
 from rpstream.io.kinds import GWF_MAGIC
@@ -23,8 +24,11 @@ _CHUNK_BYTES = 2**20
 _MIRRORED_BYTES = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
-def require_intact(path: Path, descriptor: int, only_length: bool = False) -> None:
-    """Refuse the open file unless it is complete and, if it carries a checksum, matches it."""
+def require_intact(path: Path, descriptor: int, only_length: bool = False) -> bool:
+    """Refuse the open file unless it is complete and, if it carries a checksum, matches it.
+
+    Returns whether a checksum was matched.
+    """
     size = os.fstat(descriptor).st_size
     header = os.pread(descriptor, _HEADER_BYTES, 0)
     if not header:
@@ -41,16 +45,17 @@ def require_intact(path: Path, descriptor: int, only_length: bool = False) -> No
     end_record = os.pread(descriptor, _END_RECORD_BYTES, size - _END_RECORD_BYTES)
     states_its_size = size.to_bytes(8, order) in end_record
     if only_length and states_its_size:
-        return
+        return False
     if header[_VERSION_AT] >= _FIRST_VERSION_WITH_CHECKSUM and header[_CHECKSUM_SCHEME_AT]:
         covered = size - _CHECKSUM_BYTES
         chunks = (os.pread(descriptor, min(_CHUNK_BYTES, covered - at), at) for at in range(0, covered, _CHUNK_BYTES))
         if posix_checksum(chunks) == int.from_bytes(end_record[-_CHECKSUM_BYTES:], order):
-            return
+            return True
         if states_its_size:
             raise InputError(f"{path}: the GWF file is damaged: its checksum does not match")
     if not states_its_size:
         raise truncated
+    return False
 
 
 def posix_checksum(chunks: Iterable[bytes]) -> int:
@@ -61,8 +66,8 @@ def posix_checksum(chunks: Iterable[bytes]) -> int:
     """
     crc, length = 0xFFFFFFFF, 0
     for chunk in chunks:
-        crc = zlib.crc32(chunk.translate(_MIRRORED_BYTES), crc)
+        crc = deflate.crc32(chunk.translate(_MIRRORED_BYTES), crc)
         length += len(chunk)
     suffix = length.to_bytes((length.bit_length() + 7) // 8, "little")
-    crc = zlib.crc32(suffix.translate(_MIRRORED_BYTES), crc)
+    crc = deflate.crc32(suffix.translate(_MIRRORED_BYTES), crc)
     return int(f"{crc:032b}"[::-1], 2)
