@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from rpstream.kernels.correlation import BLOCK, Tiles, correlate
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.whitening import WhiteningFilter
 
@@ -32,6 +33,9 @@ _LEAST_EXPONENT = -25  # Smaller numbers would be subnormal when squared, and sl
 _RESPONSE_SECONDS = 8  # The filter's response is computed for at least so long, which holds its ringing.
 _KEPT_ENERGY = 0.001, 0.995  # The band of a shape lies between these quantiles ...
 _OVERSAMPLING, _SLOWEST_RATE = 1.3, 16  # ... and is sampled so much faster than it is wide, at no fewer Hz than this.
+_LENGTH_UNIT = 256  # The loop takes multiples of this.
+_NEGLIGIBLE = 1e-5  # in one bin of a shape of unit norm
+_NEARBY = np.linspace(-0.5, 0.5, 9)  # samples from the highest one, at which the peak is looked for
 
 
 @dataclass(frozen=True)
@@ -55,41 +59,72 @@ class GlitchShapes:
         self.duration = duration
         by_length = defaultdict(list)
         for shape in _shapes(whitening, duration):
-            by_length[len(shape.values)].append(shape)
+            by_length[_LENGTH_UNIT * fft.next_fast_len(-(-len(shape.values) // _LENGTH_UNIT), real=True)].append(shape)
         # Each is filtered in its own band, at a rate that just holds it. Those of one rate go together.
-        self._batches = [
-            (
-                shapes,
-                np.array([one.first for one in shapes])[:, None] + np.arange(length),
-                np.conj([one.values for one in shapes]),
-            )
-            for length, shapes in by_length.items()
-        ]
+        self._batches = [_Batch(shapes, length) for length, shapes in by_length.items()]
 
     def find(self, whitened: NDArray[np.complex64]) -> Iterator[Fitted]:
         """Loudest first. `whitened` is the real FFT of a window of strain with unit variance."""
         count = self.duration * RATE
-        spectrum = np.zeros(count, np.complex64)
+        spectrum = np.zeros(2 * count, np.complex64)  # The batches' bands may reach beyond the data.
         spectrum[: count // 2 + 1] = whitened * np.float32(np.sqrt(2 / count))
         for _ in range(_MOST_A_SECOND * self.duration):
-            best = []
-            for shapes, bins, filters in self._batches:
-                series = fft.ifft(spectrum[bins] * filters, norm="forward", overwrite_x=True)
-                power = series.real**2 + series.imag**2
-                row, sample = np.unravel_index(power.argmax(), power.shape)
-                best.append((power[row, sample] ** 0.5, shapes[row], sample))
-            height, shape, sample = max(best, key=lambda one: one[0])
+            height, shape, place = max((batch.loudest(spectrum) for batch in self._batches), key=lambda one: one[0])
             if not height > 0.9 * LEAST_SNR:
                 return
             length = len(shape.values)
-            band, near = slice(shape.first, shape.first + length), (sample + np.linspace(-0.5, 0.5, 9)) / length
-            shifted = shape.values * np.exp(-2j * np.pi * np.outer(near, np.arange(length)))
-            amplitudes = shifted.conj() @ spectrum[band]
+            band, near = slice(shape.first, shape.first + length), place + _NEARBY / length
+            placed = shape.values * np.exp(-2j * np.pi * place * np.arange(length))
+            amplitudes = _nudges(length) @ (placed.conj() * spectrum[band])
             top = np.abs(amplitudes).argmax()
             if abs(amplitudes[top]) < LEAST_SNR:
                 return
-            spectrum[band] -= amplitudes[top] * shifted[top]
+            spectrum[band] -= amplitudes[top] * placed * _nudges(length)[top].conj()
             yield Fitted(shape, float(near[top] * self.duration), float(abs(amplitudes[top])))
+
+
+class _Batch:
+    """Shapes whose SNR series have `length` samples in the window, as tiles for the templates' own fast loop.
+
+    A series at that rate is the inverse FFT of the product folded every `length` bins. Each fold stands for a lag.
+    The tiles have 8 bits, so they only choose the shape and its place.
+    """
+
+    def __init__(self, shapes: list[Shape], length: int) -> None:
+        self._shapes, self._length = shapes, length
+        padded = [np.pad(one.values, (one.first % BLOCK, -(one.first + len(one.values)) % BLOCK)) for one in shapes]
+        blocks = np.concatenate(padded).reshape(-1, BLOCK)
+        counts = [len(values) // BLOCK for values in padded]
+        numbers = np.concatenate(
+            [one.first // BLOCK + np.arange(count) for one, count in zip(shapes, counts, strict=True)]
+        )
+        parts = np.stack([blocks.real, blocks.imag], axis=1)
+        largest = np.abs(parts).max(axis=(1, 2))
+        kept = largest > _NEGLIGIBLE
+        scales = largest[kept] / np.iinfo(np.int8).max
+        folds, bins = np.divmod(numbers[kept].astype(np.int32), length // BLOCK)
+        self._folds = np.arange(folds.max() + 1, dtype=np.int32)
+        self._tiles = Tiles(
+            ranks=np.ones(len(shapes), np.int32),
+            block_counts=np.add.reduceat(kept, np.cumsum(counts) - counts, dtype=np.int32),
+            scales=scales,
+            block_lags=folds,
+            block_bins=bins,
+            values=np.rint(parts[kept] / scales[:, None, None]).astype(np.int8).ravel(),
+        )
+
+    def loudest(self, spectrum: NDArray[np.complex64]) -> tuple[float, Shape, float]:
+        """The highest SNR, its shape, and its place as a share of the window."""
+        folded = spectrum[: len(self._folds) * self._length].reshape(-1, self._length)
+        heights = np.abs(correlate(self._tiles, folded, self._folds, self._length))
+        row, sample = divmod(int(heights.argmax()), self._length)
+        return float(heights[row, sample]), self._shapes[row], sample / self._length
+
+
+@lru_cache(32)
+def _nudges(length: int) -> NDArray[np.complex128]:
+    """(nudge, bin): what moves a series of `length` samples by each of _NEARBY."""
+    return np.exp(2j * np.pi * np.outer(_NEARBY, np.arange(length)) / length)
 
 
 def _shapes(whitening: WhiteningFilter, duration: int) -> Iterator[Shape]:
