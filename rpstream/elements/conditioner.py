@@ -73,7 +73,8 @@ class Conditioner(Element):
     def _add_strain(self, strain: NDArray[np.float64], conditioning: Conditioning, hole: str = "") -> Iterator[Buffer]:
         while len(strain):
             room = self.stride - self._timeline.stop % self.stride
-            piece, strain = np.split(strain, [room * conditioning.input_rate // RATE])
+            count = room * conditioning.input_rate // RATE
+            piece, strain = strain[:count], strain[count:]
             self._timeline.add_strain(piece, conditioning, hole)
             yield from self._close_stride()
 

@@ -16,10 +16,11 @@ FREQUENCIES = fft.rfftfreq(SEGMENT, 1 / RATE)
 _OUTLIER = 8
 _PATCH = 64  # Bins over which a chirp or a glitch raises a segment enough to be seen.
 _WINDOW = signal.get_window("hann", SEGMENT)
+_TO_DENSITY = 2 / RATE / np.sum(_WINDOW**2)
 
 
 def periodogram(segment: NDArray[np.float64]) -> NDArray[np.float64]:
-    return np.abs(fft.rfft(segment * _WINDOW)) ** 2 * (2 / RATE / np.sum(_WINDOW**2))
+    return np.abs(fft.rfft(segment * _WINDOW, overwrite_x=True)) ** 2 * _TO_DENSITY
 
 
 def as_estimated(psd: Psd) -> Psd:

@@ -18,6 +18,9 @@ from rpstream.noise.tracking import Halves, PsdTracker, new_segments, segments_i
 from rpstream.noise.whitening import WhiteningFilter
 
 SEGMENTS_BETWEEN_CHECKS = 8
+_MOST_UNCHECKED = 32  # segments, however calm the noise
+_CALM_DRIFT = 1 / 4  # of the threshold
+_CALM_SCATTER = 3.5  # standard errors of a band's mean level
 _WELL_MEASURED = 40  # Segments. The hasty PSD of a new level is replaced once there are this many.
 
 
@@ -54,6 +57,8 @@ class NoiseMonitor:
         self._halves: Halves | None = None  # of a recent estimate from a full set of segments
         self._levels: deque[NDArray[np.float64]] = deque()
         self._unchecked, self._is_hasty = SEGMENTS_BETWEEN_CHECKS, False
+        self._calm_levels: NDArray[np.float64] | None = None  # at the last check, if that found next to no drift
+        self._unchecked_levels: deque[NDArray[np.float64]] = deque(maxlen=SEGMENTS_BETWEEN_CHECKS)
         self._refused: str | None = None
         self._narrow: str | None = None
 
@@ -71,7 +76,8 @@ class NoiseMonitor:
         counted = False
         for span, periodogram in new_segments(timeline, since):
             if self._change and self._meter:
-                self._change.add(span, periodogram, self._meter.band_levels(periodogram))
+                self._unchecked_levels.append(levels := self._meter.band_levels(periodogram))
+                self._change.add(span, periodogram, levels)
             if not clipped(glitches, span.start, span.stop):
                 self._tracker.add(span, periodogram)
                 self._unchecked += 1
@@ -89,19 +95,21 @@ class NoiseMonitor:
         count, is_changing = len(self._tracker.periodograms), self._change and self._change.length > 3
         if is_changing or self._unchecked < SEGMENTS_BETWEEN_CHECKS or count < segments_in(self.warm_up):
             return None
-        self._unchecked, is_full = 0, count == self._tracker.periodograms.maxlen
+        if self._is_calm():
+            return None
+        self._unchecked, self._calm_levels, is_full = 0, None, count == self._tracker.periodograms.maxlen
         if not self._is_usable(psd := self._tracker.estimate(conditioning), conditioning):
             return None
         is_due = not self._meter or (self._is_hasty and (count >= _WELL_MEASURED or is_full))
         if self._meter and self._halves and not is_due:
             # The halves are two thirds of the work, and their scatter hardly changes while the noise is steady.
-            self.drift = self._meter.snr_loss(psd, self._halves)
+            self._note_drift(self._meter, psd, self._halves)
             if self.drift < self.drift_threshold / 2:
                 return None
         halves = self._tracker.halves(conditioning)
         self._halves = halves if is_full else None
         if self._meter:
-            self.drift = self._meter.snr_loss(psd, halves)
+            self._note_drift(self._meter, psd, halves)
         return Estimate(psd, halves) if is_due or self.drift > self.drift_threshold else None
 
     def adopt(self, whitening: WhiteningFilter, band_power: NDArray[np.float32], estimate: Estimate) -> None:
@@ -110,11 +118,24 @@ class NoiseMonitor:
         self.drift, self.range_mpc = 0.0, whitening.psd.neutron_star_range(band.f_low, band.f_high)
         self._meter, self._halves = DriftMeter(whitening, band_power, estimate.halves), None
         self._change = LevelChange(self._meter) if self.drift_threshold < 1 else None
-        self._is_hasty = estimate.is_new_level
+        self._is_hasty, self._calm_levels = estimate.is_new_level, None
         past = list(self._tracker.periodograms) if self.normalize else []
         self._levels = deque(self._meter.steady_levels(past[: last + 1]) for last in range(len(past)))
         self.gains = self._meter.gains(np.array(self._levels))
         self._narrow = narrow_band_alarm(whitening.psd, band)
+
+    def _note_drift(self, meter: DriftMeter, psd: Psd, halves: Halves) -> None:
+        self.drift = meter.snr_loss(psd, halves)
+        is_calm = self.drift < _CALM_DRIFT * self.drift_threshold and not self._is_hasty
+        self._calm_levels = meter.psd_levels(psd) if is_calm else None
+
+    def _is_calm(self) -> bool:
+        """Whether a check can wait, as the last found next to no drift and no band has moved since."""
+        if self._calm_levels is None or not (self._meter and self._unchecked_levels):
+            return False
+        error = self._calm_levels * self._meter.band_scatter / math.sqrt(len(self._unchecked_levels))
+        change = np.abs(np.mean(self._unchecked_levels, axis=0) - self._calm_levels)
+        return self._unchecked < _MOST_UNCHECKED and bool(np.all(change <= _CALM_SCATTER * error))
 
     def _new_level(self, change: LevelChange, meter: DriftMeter, conditioning: Conditioning) -> Estimate | None:
         tracker, valid_from = PsdTracker(self.psd_duration), change.segments[0][0].start if change.has_fallen else None
@@ -126,7 +147,7 @@ class NoiseMonitor:
         levels = meter.psd_levels(psd)
         if not (change.departures(levels).any() or valid_from is not None) or not self._is_usable(psd, conditioning):
             return None
-        self._tracker, self._halves = tracker, None
+        self._tracker, self._halves, self._calm_levels = tracker, None, None
         return Estimate(
             psd,
             tracker.halves(conditioning),

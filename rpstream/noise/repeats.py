@@ -6,7 +6,6 @@ of fixed size, in which new ones gradually displace the old. Only exact copies a
 """
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,7 +63,8 @@ class Repeats:
         slots = (fingerprints >> np.uint64(64 - _TABLE_BITS)).view(np.int64)
         seen = self._table[slots] == fingerprints
         self._table[slots] = fingerprints
-        if len(set(fingerprints.tolist())) < len(fingerprints):  # The piece repeats itself.
+        ordered = np.sort(fingerprints)
+        if (ordered[1:] == ordered[:-1]).any():  # The piece repeats itself.
             is_first = np.zeros(len(fingerprints), bool)
             is_first[np.unique(fingerprints, return_index=True)[1]] = True
             seen |= ~is_first
@@ -77,13 +77,13 @@ def _anchors(bits: NDArray[np.uint64], rate: int) -> NDArray[np.intp]:
     anchors = np.flatnonzero(hashes < np.uint64(2**64 * _ANCHORS_PER_SECOND // rate))
     # A short cycle has few values, and perhaps no small hash. There the smallest of each stretch serves.
     longest = _MARGIN * rate // RATE // 3
+    bounds = np.concatenate([[-1], anchors, [len(hashes)]])
     forced = [
         first + int(hashes[first : first + longest].argmin())
-        for before, after in pairwise([-1, *anchors.tolist(), len(hashes)])
-        if after - before > longest
-        for first in range(before + 1, after - longest + 1, longest)
+        for before in np.flatnonzero(bounds[1:] - bounds[:-1] > longest)
+        for first in range(bounds[before] + 1, bounds[before + 1] - longest + 1, longest)
     ]
-    return np.union1d(anchors, forced) if forced else anchors
+    return np.sort(np.append(anchors, forced)) if forced else anchors
 
 
 def _fingerprints(bits: NDArray[np.uint64], anchors: NDArray[np.intp]) -> NDArray[np.uint64]:

@@ -25,7 +25,7 @@ _FAULTS = ("", "not finite", "too large to be strain", CONSTANT)
 def classify(strain: NDArray[np.float64], start: int, rate: int) -> Iterator[tuple[Span, NDArray[np.float64]]]:
     """Split strain into runs, each labelled with what is wrong with it, if anything."""
     repeats = strain[1:] == strain[:-1]
-    if np.all(np.abs(strain) < LARGEST_STRAIN) and not repeats.any():
+    if np.abs(strain).max(initial=0) < LARGEST_STRAIN and not repeats.any():
         yield Span(start, start + len(strain) * RATE // rate), strain
         return
     constant = np.append(ndimage.binary_opening(repeats, np.ones(_CONSTANT_RUN - 1)), False)
@@ -72,7 +72,8 @@ class Timeline:
 
     def add_conditioned(self, samples: NDArray[np.float64], stop: int, gaps: list[Span]) -> None:
         """Follow another timeline. `samples` end at `stop`, and whatever they skip is zero."""
-        self._write(np.zeros(min(stop - len(samples) - self.stop, self._memory)), stop - len(samples))
+        if skipped := stop - len(samples) - self.stop:
+            self._write(np.zeros(min(skipped, self._memory)), stop - len(samples))
         self._write(samples, stop)
         for gap in gaps:
             extend(self._gaps, gap)
@@ -96,7 +97,7 @@ class Timeline:
 
     def _write(self, samples: NDArray[np.float64], stop: int) -> None:
         first = (stop - len(samples)) % self._memory
-        head, rest = np.split(samples, [self._memory - first])
+        head, rest = samples[: self._memory - first], samples[self._memory - first :]
         self._ring[first : first + len(head)] = head
         self._ring[: len(rest)] = rest
         self.stop = stop
