@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from rpstream.injections.signals import Merger, Signal
 from rpstream.io.strain.archive import Archive, identity, single_rate_parts
-from rpstream.noise.spans import Span
+from rpstream.io.strain.derived import Derived
 
 
 @dataclass
-class Injected:
+class Injected(Derived):
     """An archive with signals added. Only those that the latest read touched are held in memory."""
 
     archive: Archive
@@ -21,24 +21,8 @@ class Injected:
     _made: dict[int, NDArray[np.float64]] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        self.ifo, self.sample_rate, self.segments = (
-            self.archive.ifo,
-            self.archive.sample_rate,
-            self.archive.segments,
-        )
+        self.segments = self.archive.segments
         self._spans = np.array([one.span for one in self.signals], np.int64).reshape(-1, 2) * self.sample_rate
-
-    @property
-    def channel(self) -> str | None:
-        return getattr(self.archive, "channel", None)
-
-    @property
-    def flags(self) -> list[Span]:
-        return getattr(self.archive, "flags", [])
-
-    @property
-    def not_observing(self) -> list[Span]:
-        return getattr(self.archive, "not_observing", [])
 
     @property
     def parts(self) -> list["Injected"]:

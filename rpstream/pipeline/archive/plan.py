@@ -13,6 +13,7 @@ from rpstream.elements.sources.archive import ArchiveSource
 from rpstream.elements.sources.patching import joined
 from rpstream.io.results.job_cache import fingerprint
 from rpstream.io.strain.archive import Archive, identity, single_rate_parts
+from rpstream.io.strain.derived import Derived
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import Span, clipped, from_ns
 from rpstream.pipeline.archive.filtering import Job
@@ -29,7 +30,7 @@ _BRIDGED = 64 * RATE  # A job goes on across a gap this long, and one PSD serves
 
 
 @dataclass(frozen=True)
-class Confined:
+class Confined(Derived):
     """Strain of one rate, as if it had data only within some spans."""
 
     archive: Archive
@@ -40,26 +41,6 @@ class Confined:
         rate = archive.sample_rate
         allowed = [(-(-start * rate // NS_PER_SECOND), stop * rate // NS_PER_SECOND) for start, stop in spans_ns]
         return cls(archive, [tuple(span) for span in _segments(allowed) & _segments(archive.segments)])
-
-    @property
-    def ifo(self) -> str:
-        return self.archive.ifo
-
-    @property
-    def sample_rate(self) -> int:
-        return self.archive.sample_rate
-
-    @property
-    def channel(self) -> str | None:
-        return getattr(self.archive, "channel", None)
-
-    @property
-    def flags(self) -> list[Span]:
-        return getattr(self.archive, "flags", [])
-
-    @property
-    def not_observing(self) -> list[Span]:
-        return getattr(self.archive, "not_observing", [])
 
     def provenance(self, start_s: float, stop_s: float) -> object:
         return identity(self.archive, start_s, stop_s)
