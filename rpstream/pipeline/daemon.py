@@ -33,6 +33,8 @@ log = logging.getLogger(__name__)
 HEARTBEAT = 1.0
 """Seconds between statuses while there are no data."""
 
+_JOURNAL_CHECK = 5.0  # seconds between looks at the journal's files, while they are sound
+
 
 class Daemon:
     def __init__(self, settings: Settings, stack: ExitStack) -> None:
@@ -48,6 +50,7 @@ class Daemon:
             return records, sorted(map(merger_ns, journalled(journal, "event")))
 
         self._directory = directory
+        self._journal_state: tuple[str | None, float] = None, -math.inf  # its alarm, and when that was looked for
         journal, (self._records, self._earlier_events) = open_journal(directory, stack, load)
         self._nodes = with_remote_lanes(self._assemble(), settings, self.factors, stack)
         self._publisher = open_publisher(output, journal, stack, lossless=False, end="stopped")
@@ -102,7 +105,7 @@ class Daemon:
             # A heartbeat during a slow stride has no lag of its own, and is no sign that the search has caught up.
             lag = message["lag"] if message["state"] == "waiting" else self._status["lag"]
             lagging = f"the search is over {late:g} s behind" if (lag or 0) > late else None
-            files = self._records.alarm, self._recent.alarm, journal_alarm(self._directory)
+            files = self._records.alarm, self._recent.alarm, self._journal_alarm()
             alarms = self._source.alarm, lagging, self._publisher.alarm, *files
             message["frames_ignored"] = max(message["frames_ignored"], self._source.frames_ignored)
             message = as_delivered(message, alarms, chain.malformed + self._publisher.malformed)
@@ -110,6 +113,12 @@ class Daemon:
         self._publisher.publish(message)
         self._monitor.observe(message)
         return message
+
+    def _journal_alarm(self) -> str | None:
+        alarm, looked = self._journal_state
+        if alarm or time.monotonic() > looked + _JOURNAL_CHECK:
+            self._journal_state = journal_alarm(self._directory), time.monotonic()
+        return self._journal_state[0]
 
     def _heartbeat(self, silence: float) -> Status:
         overdue = silence > self._settings.stride + self._settings.output.late

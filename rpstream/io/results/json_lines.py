@@ -15,6 +15,10 @@ def to_json(message: Mapping[str, object]) -> str:
 
 def _plain(value: Any) -> Any:
     match value:
+        case str() | int() | None:
+            return value
+        case np.ndarray() if value.dtype.kind in "iuf" and np.isfinite(value).all():
+            return value.tolist()
         case Mapping():
             return {str(key): _plain(item) for key, item in value.items()}
         case np.ndarray() | np.generic():

@@ -18,7 +18,7 @@ from rpstream.kernels.reconstruction import CHISQ_DOF
 from rpstream.messages import Message, Spectrum, Triggers, WhitenedStrain
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import to_ns
-from rpstream.ranking.triggers import columns_of
+from rpstream.ranking.triggers import Columns, columns_of, joined
 from rpstream.times import NS_PER_SECOND
 
 FORMAT, VERSION = "rpstream-triggers", 1
@@ -35,6 +35,7 @@ class TriggerWriter:
     def __init__(self, file: h5py.File, factors: Factors) -> None:
         self._file, self._factors = file, factors
         self._pending: dict[str, list[NDArray]] = defaultdict(list)
+        self._tables: dict[str, list[Columns]] = defaultdict(list)  # by detector
         self._rows = 0
         self._searched: dict[str, list[list[int]]] = {}
         self._psd_epochs: dict[str, int] = {}
@@ -74,26 +75,33 @@ class TriggerWriter:
             self._pending[f"{ifo}/whitened/start_ns"].append(times)
 
     def _add_triggers(self, message: Triggers) -> None:
-        ifo, rows = message["ifo"], message["template_id"]
-        columns = columns_of(message)
-        columns["end_time"] = message["time_ns"] / NS_PER_SECOND + self._factors.leads[rows]
-        columns["chisq_dof"] = np.full(len(rows), CHISQ_DOF, np.int32)
-        columns["template_duration"] = self._factors.durations[rows]
-        for name in ("mass1", "mass2", "spin1z", "spin2z"):
-            columns[name] = getattr(self._factors.bank, name)[rows]
-        columns |= {name: column[rows] for name, column in self._factors.generic_fields.items()}
-        for name, values in columns.items():
-            self._pending[f"{ifo}/{name}"].append(values)
-        self._rows += len(rows)
+        ifo, rows = message["ifo"], len(message["template_id"])
+        if rows or ifo not in self._searched:  # An empty table still gives the file its columns.
+            self._tables[ifo].append(columns_of(message))
+        self._rows += rows
         spans = self._searched.setdefault(ifo, [])
         for start, stop in message["searched"]:
             spans.append([spans.pop()[0] if spans and spans[-1][1] == start else start, stop])
 
+    def _with_templates(self, columns: Columns) -> Columns:
+        rows = columns["template_id"]
+        columns["end_time"] = columns["time_ns"] / NS_PER_SECOND + self._factors.leads[rows]
+        columns["chisq_dof"] = np.full(len(rows), CHISQ_DOF, np.int32)
+        columns["template_duration"] = self._factors.durations[rows]
+        for name in ("mass1", "mass2", "spin1z", "spin2z"):
+            columns[name] = getattr(self._factors.bank, name)[rows]
+        return columns | {name: column[rows] for name, column in self._factors.generic_fields.items()}
+
     def _flush(self) -> None:
+        for ifo, tables in self._tables.items():
+            for name, values in self._with_templates(joined(tables)).items():
+                self._pending[f"{ifo}/{name}"].append(values)
+        self._tables.clear()
         for name, parts in self._pending.items():
             values = np.concatenate(parts)
             if name not in self._file:
-                self._file.create_dataset(name, (0,), parts[0].dtype, maxshape=(None,), chunks=(1024,))
+                self._file.create_dataset(name, None, parts[0].dtype, values, maxshape=(None,), chunks=(1024,))
+                continue
             dataset = self._file[name]
             dataset.resize(len(dataset) + len(values), axis=0)
             dataset[len(dataset) - len(values) :] = values
