@@ -7,8 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import signal
 
-from rpstream.noise.decimation import Decimator
-
 RATE = 2048
 """Samples a second of everything after the source."""
 
@@ -59,7 +57,7 @@ class FilterState:
 
     def __init__(self, conditioning: Conditioning) -> None:
         self.conditioning = conditioning
-        self._decimator = Decimator(conditioning.low_pass, conditioning.filter_rate // RATE)
+        self._low_state = np.zeros((len(conditioning.low_pass), 2))
         self._high_state = np.zeros((len(conditioning.high_pass), 2))
         # Switched on at once, the enormous power below the band would splash into it.
         self._fade = np.sin(np.linspace(0, np.pi / 2, round(FADE_IN * conditioning.input_rate))) ** 6
@@ -72,6 +70,8 @@ class FilterState:
             strain = np.concatenate([strain[: len(fade)] * fade, strain[len(fade) :]])
         if (repeats := RATE // filters.input_rate) > 1:
             strain = np.kron(strain, repeats * (np.arange(repeats) == 0))
-        kept = strain if filters.input_rate == RATE else self._decimator.apply(strain)
+        if filters.input_rate != RATE:
+            strain, self._low_state = signal.sosfilt(filters.low_pass, strain, zi=self._low_state)
+        kept = strain[:: filters.filter_rate // RATE]
         conditioned, self._high_state = signal.sosfilt(filters.high_pass, kept, zi=self._high_state)
         return conditioned
