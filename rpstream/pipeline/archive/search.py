@@ -89,21 +89,23 @@ class Searched:
     injected_verdicts: list[Verdict]
 
 
+def archive_ranker(pipeline: Pipeline, factors: Factors) -> ArchiveRanker:
+    shared, rules = pipeline.shared, pipeline.coincidence
+    statistic = Statistic(factors, read_model(shared.model).for_threshold(shared.reconstructor.snr_threshold))
+    rule = SeedRule.of(statistic, rules.max_far, rules.loud_snr, round(shared.emitter.cluster_window * NS_PER_SECOND))
+    classifier = SourceClassifier(statistic, rules.merger_rates.given)
+    return ArchiveRanker(statistic, rule, Verdicts(statistic, classifier, rules.max_far, rules.loud_snr))
+
+
 class ArchiveSearch:
     """Whatever it finishes is kept in `directory`, under a name that tells all that it was made from."""
 
     def __init__(
         self, pipeline: Pipeline, factors: Factors, directory: Path, workers: Workers, progress: Progress = no_progress
     ) -> None:
-        shared, rules = pipeline.shared, pipeline.coincidence
         self._pipeline, self._folder, self._workers, self._progress = pipeline, directory / "jobs", workers, progress
-        model = read_model(shared.model).for_threshold(shared.reconstructor.snr_threshold)
-        self._statistic = statistic = Statistic(factors, model)
-        rule = SeedRule.of(
-            statistic, rules.max_far, rules.loud_snr, round(shared.emitter.cluster_window * NS_PER_SECOND)
-        )
-        classifier = SourceClassifier(statistic, rules.merger_rates.given)
-        self._ranker = ArchiveRanker(statistic, rule, Verdicts(statistic, classifier, rules.max_far, rules.loud_snr))
+        self._ranker = archive_ranker(pipeline, factors)
+        self._statistic = self._ranker.statistic
 
     def run(self, inputs: Inputs) -> Searched:
         jobs = {archive.ifo: self._jobs(archive, inputs) for archive in inputs.archives}
