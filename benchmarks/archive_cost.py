@@ -3,8 +3,8 @@
     python benchmarks/archive_cost.py STRAIN --factors FACTORS.h5 [--against CHECKOUT]
 
 STRAIN holds H1 and L1, with an unbroken first stretch of at least --seconds. One detector is searched beside
-CHECKOUT's `replay --stride 4`; the CPU of a short span is taken off both, which removes start-up. Then both detectors are
-searched, and again with a veto. That ratio includes start-up, so it falls as --seconds grows. Last, made-up
+CHECKOUT's `replay --stride 4`; the CPU of a short span is taken off both, which removes start-up. Then both detectors
+are searched, and again with a veto. That ratio includes start-up, so it falls as --seconds grows. Last, made-up
 triggers are ranked for each number of --days, at the rate that the search found.
 """
 
