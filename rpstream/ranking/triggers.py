@@ -96,5 +96,9 @@ def ordered(triggers: Columns) -> Columns:
 
 def best_of_each(cells: NDArray, statistic: NDArray) -> NDArray[np.intp]:
     """The position of the highest statistic in each cell, by rising cell. Of equal ones, the first."""
-    order = np.lexsort((-statistic, cells))
-    return order[np.flatnonzero(np.diff(cells[order], prepend=cells.min(initial=0) - 1))]
+    if not len(cells):
+        return np.empty(0, np.intp)
+    order = np.argsort(cells)  # Sorting by the statistic too takes ten times as long.
+    values, starts = statistic[order], np.flatnonzero(np.diff(cells[order], prepend=cells[order[0]] - 1))
+    highest = np.repeat(np.fmax.reduceat(values, starts), np.diff(starts, append=len(cells)))
+    return np.minimum.reduceat(np.where((values == highest) | np.isnan(highest), order, len(cells)), starts)
