@@ -33,6 +33,7 @@ log = logging.getLogger(__name__)
 HEARTBEAT = 1.0
 """Seconds between statuses while there are no data."""
 
+_BUSY_POLL, _IDLE_POLL, _BUSY_FOR = 0.05, 0.34, 3.0  # seconds
 _JOURNAL_CHECK = 5.0  # seconds between looks at the journal's files, while they are sound
 
 
@@ -73,7 +74,7 @@ class Daemon:
     def run(self, stopping: Event, beat: Callable[[], None]) -> Generator[DetectorMessage]:
         """Yield each message once it is published, until `stopping` is set and the chain has drained.
 
-        `beat` is called many times a second for as long as this has not hung.
+        `beat` is called several times a second for as long as this has not hung.
         """
         await_subscribers(self._publisher, self._settings.output, stopping, beat)
         with Chain(self._nodes, self._settings.output.hung_after) as chain:
@@ -82,7 +83,7 @@ class Daemon:
                 if stopping.is_set() and not finishing:
                     finishing = True
                     chain.finish()
-                buffer, now = chain.poll(0.05), time.monotonic()
+                buffer, now = chain.poll(self._patience()), time.monotonic()
                 beat()
                 self._publisher.serve()
                 if isinstance(buffer, SourceAlarm):
@@ -98,6 +99,10 @@ class Daemon:
                     yield self._deliver(self._heartbeat(now - last_data), chain)
         if self._publisher.held:
             raise RpstreamError(f"{self._publisher.alarm}; a restart will look for them again")
+
+    def _patience(self) -> float:
+        """Seconds to wait for the chain. A peer that has asked for something is likely to ask for more."""
+        return _BUSY_POLL if time.monotonic() < self._publisher.last_asked + _BUSY_FOR else _IDLE_POLL
 
     def _deliver(self, message: DetectorMessage, chain: Chain) -> DetectorMessage:
         if message["type"] == "status":

@@ -18,7 +18,8 @@ log = logging.getLogger(__name__)
 _SHARE_OF_DESCRIPTORS = 1 / 4
 _HANDSHAKE_MS = 10_000
 _COMPLAIN_EVERY = 60.0  # seconds
-_POLL_MS, _MOST_EVENTS = 50, 4096  # at a time
+_POLL_MS = 2000  # An event wakes the watcher at once.
+_MOST_EVENTS = 4096  # at a time
 
 
 class Connections:
@@ -36,6 +37,7 @@ class Connections:
         self._silent: dict[int, None] = {}  # oldest first
         self._topics: dict[int, set[bytes]] = {}
         self._lock, self._closed = threading.RLock(), threading.Event()
+        self._waking = socket.socketpair()  # Closing the second wakes whoever polls the first.
         listener.setsockopt(zmq.HANDSHAKE_IVL, _HANDSHAKE_MS)
         address = f"inproc://connections-{id(self)}"
         listener.monitor(address, zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED)
@@ -78,15 +80,20 @@ class Connections:
     def close(self) -> None:
         self._listener.monitor(None, 0)
         self._closed.set()
+        self._waking[1].close()
         self._thread.join()
+        self._waking[0].close()
         self._events.close()
 
     def _watch(self, descriptor: int) -> None:
         poller = select.poll()
         poller.register(descriptor, select.POLLIN)
+        poller.register(self._waking[0], select.POLLIN)
         while not self._closed.is_set():
             self._take_events()
-            poller.poll(_POLL_MS)
+            with self._lock:  # The descriptor tells only of events that come after the last was taken.
+                is_drained = not self._events.poll(0)
+            poller.poll(_POLL_MS if is_drained else 0)
 
     def _take_events(self) -> None:
         with self._lock:

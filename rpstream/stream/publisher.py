@@ -1,6 +1,7 @@
 """The XPUB end of the chain. It numbers messages, journals the durable ones first, and serves catch-up."""
 
 import logging
+import math
 import time
 import uuid
 from collections import Counter, deque
@@ -48,6 +49,7 @@ class Publisher:
         self.held: deque[Message] = deque(maxlen=_MOST_HELD)  # until the journal takes them
         self.keep_waiting: Callable[[], bool] = lambda: True
         self.recent: Callable[[int], list[dict[str, Any]]] = lambda time_ns: []  # the strides that end after a time
+        self.last_asked = -math.inf  # the monotonic time at which a peer last sent anything
         self._journal = journal
         self._sequences = Counter({topic: journal.latest(topic) for topic in DURABLE_TOPICS})
         self._peers: set[int] = set()
@@ -87,6 +89,7 @@ class Publisher:
         if self._gatekeeper:
             self._gatekeeper.check()
         if zmq.zmq_poll([(self._socket, zmq.POLLIN)], round(timeout * 1000)):
+            self.last_asked = time.monotonic()
             with suppress(zmq.Again):
                 for _ in range(_BATCH):
                     self._take(self._socket.recv_multipart(zmq.NOBLOCK, copy=False))

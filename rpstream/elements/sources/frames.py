@@ -13,6 +13,7 @@ from rpstream.elements.buffers import Veto
 from rpstream.elements.sources.cursor import Cursor
 from rpstream.elements.sources.tally import FaultTally
 from rpstream.errors import InputError
+from rpstream.io.frames.arrivals import POLL
 from rpstream.io.frames.directory import Frame, FrameDirectory
 from rpstream.io.frames.gwf import FrameFile, Series, read_frame_file
 from rpstream.io.frames.quality import BitRule, Rule
@@ -25,7 +26,6 @@ from rpstream.times import NS_PER_SECOND
 
 log = logging.getLogger(__name__)
 
-_POLL = 0.01
 _RETRY = 0.05
 _FURTHEST_UNCONFIRMED, _CONFIRMING = 10, 3  # A jump of more seconds than that needs this many frames to agree.
 
@@ -68,7 +68,7 @@ class FrameSource(Source):
                 # Only a little is given up, in case the frames are merely slow.
                 deadline = math.inf
                 yield from self._cursor.gap(self._cursor.now + self.flush * RATE, "late frame")
-            finishing.wait(_POLL)
+            self._frames.arrivals.wait(deadline - time.time())
 
     def _look(self, oldest: int | None) -> None:
         """Take in new files, and pass over the frames that end by the GPS second `oldest`."""
@@ -93,7 +93,7 @@ class FrameSource(Source):
             waiting[:] = [frame for frame in waiting if frame.stop > oldest]
         while not (count := _believed(waiting, self.resume)) or (oldest is not None and waiting[0].stop <= oldest):
             yield from self._faults.news()
-            if finishing.wait(_POLL):
+            if finishing.wait(POLL):
                 return
             self._look(oldest)
         recent = next(frame.start for frame in waiting if frame.start >= waiting[count - 1].start - self.max_lag / 2)
@@ -122,7 +122,7 @@ class FrameSource(Source):
             yield from cursor.gap(newest.start * RATE, "fell behind")
         elif frame.start * RATE > cursor.now:
             if _age(frame) < self.patience:
-                finishing.wait(_POLL)
+                finishing.wait(POLL)
             else:
                 yield from cursor.gap(frame.start * RATE, "missing frame")
         else:

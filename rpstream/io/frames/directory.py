@@ -8,6 +8,7 @@ from fnmatch import fnmatch
 from pathlib import Path
 from typing import NamedTuple
 
+from rpstream.io.frames.arrivals import Arrivals
 from rpstream.io.strain.names import FileName, detector_in, parse_name
 from rpstream.times import gps_now
 
@@ -48,6 +49,7 @@ class FrameDirectory:
 
     def __init__(self, directory: Path, pattern: str, ifo: str) -> None:
         self.waiting: list[Frame] = []
+        self.arrivals = Arrivals()
         self._pattern, self._ifo = pattern, ifo
         self._folders = {directory: _Folder(0)}
 
@@ -95,4 +97,6 @@ class FrameDirectory:
                 self._folders.get(path.parent, folder).names.discard(path.name)
             return set()
         new, folder.names, folder.modified, folder.scanned = names - folder.names, names, modified, now
+        if new and (not folder.depth or now - modified < _ACTIVE):
+            self.arrivals.found_in(path)
         return new
