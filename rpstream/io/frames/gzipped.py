@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from rpstream.io.frames.structures import Fields, Structure
 
 _GZIP_LITTLE_ENDIAN = 257
-_FLOATS = {2: np.dtype("<f8"), 3: np.dtype("<f4")}  # by a vector's type
+_FLOATS: dict[int, np.dtype] = {2: np.dtype("<f8"), 3: np.dtype("<f4")}  # by a vector's type
 _MOST_BYTES = 2**26
 _NO_POINTER = (0, 0)
 
