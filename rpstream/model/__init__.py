@@ -43,6 +43,9 @@ class Features(Section):
     usual_broadband: Positive = _means("The level of all frequencies around a merger, up to which nothing is amiss.")
     leakage_safety: NotNegative = _means("A glitch's largest possible overlap with a template is multiplied by this.")
     least_leakage: Share = _means("The overlap that is added for any template that merges within 0.3 s of it.")
+    long_inspiral: Positive = _means("Hz. A template that is above this a second before its merger is a long inspiral.")
+    clear_chisq: NotNegative = _means("Only the part of its χ² above this can be a glitch's leakage.")
+    variance_per_chisq: Positive = _means("Its variance is at most its χ² times this.")
 
 
 class SignalTests(Section):
@@ -182,10 +185,10 @@ class Model(Section):
         """The same for all models with the same numbers."""
         return hashlib.sha256(self.model_dump_json(exclude={"source"}).encode()).hexdigest()
 
-    def for_threshold(self, snr_threshold: float) -> "Model":
+    def for_threshold(self, snr_threshold: float, highest_snr_threshold: float | None = None) -> "Model":
         """Under a raised trigger threshold no pair takes over from a series, which is then believed further."""
         lowest, highest = self.coincidence.untested_snr
-        untested = min(max(lowest, snr_threshold), highest), highest
+        untested = min(max(lowest, snr_threshold), highest), max(highest, highest_snr_threshold or 0)
         return self.model_copy(update={"coincidence": self.coincidence.model_copy(update={"untested_snr": untested})})
 
 

@@ -24,6 +24,7 @@ BEFORE_PEAK, AFTER_PEAK = RATE // 4, RATE // 8
 _STEP = RATE // 16
 _CALM_LENGTH, _CALM_POWER = RATE // 4, 1.25
 _LONGEST_HOLE = RATE // 2
+_SNR_PER_HEIGHT = 2.5  # that of a blip, over its highest whitened sample
 _RINGING = 1 / 4  # A spared merger may ring with this share of its height.
 
 CONTEXT = _LONGEST_HOLE + _CALM_LENGTH
@@ -97,7 +98,7 @@ class Gater:
         `whitened` begins CONTEXT samples before `start`.
         """
         origin, stop, glitches = start - CONTEXT, start - CONTEXT + len(whitened), []
-        if self._open or np.abs(whitened[CONTEXT:]).max() > self._threshold:
+        if self._open or _heights(whitened[CONTEXT:], noise.variance).max(initial=0) > self._threshold:
             for end in range(start + _STEP, stop + 1, _STEP):
                 if glitch := self._step(end, whitened[end - origin - CONTEXT : end - origin], noise):
                     after = whitened[glitch.start - origin :]
@@ -109,7 +110,7 @@ class Gater:
 
     def _step(self, end: int, recent: NDArray[np.float64], noise: GatedNoise) -> Glitch | None:
         """`recent` are the CONTEXT samples up to `end`."""
-        self._watch(end, np.abs(recent[-_STEP:]))
+        self._watch(end, recent[-_STEP:], noise.variance)
         if not (gate := self._open):
             return None
         if not gate.tested and end >= gate.peak + AFTER_PEAK:
@@ -130,9 +131,9 @@ class Gater:
             self._close(gate, end)
         return None
 
-    def _watch(self, end: int, newest: NDArray[np.float64]) -> None:
+    def _watch(self, end: int, newest: NDArray[np.float64], variance: float) -> None:
         """Open a gate, or note a new peak in the open one. Neither a spared merger nor its ringing does that."""
-        height = float(newest.max())
+        height = _heights(newest, variance).item()
         ringing = self._spared_height if end <= self._merges + AFTER_PEAK + FILTER_LENGTH else 0
         if end - _STEP < self._merges + AFTER_PEAK:
             self._spared_height = max(self._spared_height, _RINGING * height)
@@ -141,9 +142,19 @@ class Gater:
             gate = self._open = self._open or _OpenGate(start, end, end)
             gate.last_loud = end
             if height > gate.height:
-                gate.peak, gate.height, gate.tested = end - _STEP + int(newest.argmax()), height, False
+                gate.peak, gate.height, gate.tested = end - _STEP + int(np.abs(newest).argmax()), height, False
 
     def _close(self, gate: _OpenGate, stop: int) -> None:
         self._closed.append(Span(gate.start, stop))
         self._unreported.append(self._closed[-1])
         self._open = None
+
+
+def _heights(whitened: NDArray[np.float64], variance: float) -> NDArray[np.float64]:
+    """For each whole step: its highest sample, or that of a blip with the same SNR if this is more.
+
+    A whistle or a low rumble spreads its SNR over many samples, and harms the search no less.
+    """
+    steps = whitened[: len(whitened) // _STEP * _STEP].reshape(-1, _STEP)
+    snrs = np.sqrt(np.maximum(np.sum(steps**2, axis=1) - _STEP * variance, 0))
+    return np.maximum(np.abs(steps).max(axis=1), snrs / _SNR_PER_HEIGHT)

@@ -46,12 +46,29 @@ def with_features(peaks: Columns, traits: Columns, noise: NoiseAround, origin_ns
     mismatch = model.bank_mismatch * peaks["chisq_scale"] + model.cut_mismatch * peaks["cut"]
     mismatch += model.hole_mismatch * (hole / (1 - hole)) ** 2
     chisq = tolerant_chisq(peaks["plain_chisq"], mismatch * snr**2)
-    return {
+    triggers = {
         **{name: peaks[name] for name in ("time_ns", "template_id", "snr", "coa_phase", "sigmasq", "cut")},
         "chisq": chisq,
         "reweighted_snr": reweighted_snr(snr, chisq),
         "variance": snr_variance(noise.levels, noise.degrees_of_freedom, steps, snr**2, own, model),
         **glitch_features(snr, seconds, own, noise.glitches, model),
+    }
+    return triggers | bounded_by_chisq(triggers, peaks["plain_chisq"], own, model)
+
+
+def bounded_by_chisq(triggers: Columns, plain_chisq: NDArray, traits: Columns, model: Features) -> Columns:
+    """The leakages and the variance, which for a long inspiral are no more than its χ² has room for.
+
+    Those are worst cases, made from the strain. But a long inspiral spreads any glitch or rise of the noise over all
+    the SNR series around its peak, where the χ² measures it: a leakage L adds L² / 2, and a variance multiplies it.
+    An early warning's peak is too wide for that.
+    """
+    is_long = (traits["chirp"] > model.long_inspiral) & (traits["lead"] == 0)
+    leakage = model.leakage_safety * np.sqrt(2 * np.maximum(plain_chisq - model.clear_chisq, 0))
+    variance = np.maximum(model.variance_per_chisq * plain_chisq, 1)
+    bounds = {"leakage": leakage, "louder_leakage": leakage, "variance": variance}
+    return {
+        name: np.where(is_long, np.minimum(triggers[name], bound), triggers[name]) for name, bound in bounds.items()
     }
 
 

@@ -16,6 +16,7 @@ from rpstream.noise.whitening import WhiteningFilter
 
 LEAST_MATCH = 0.95
 
+_MOST_NOISE = 0.05  # The share of a window's energy that may be put down to noise.
 _DURATION = 8
 _SHIFT = RATE // 16  # How far a heavy binary's merger may lie from the loudest sample.
 _LIGHT = 12.0  # A lower chirp mass may be loudest well before its merger, and has too many cycles for a long window.
@@ -106,7 +107,10 @@ class _Waveforms:
         if not len(self._spectra):
             return 0.0, 0, np.zeros(3)
         window = whitened[BEFORE_PEAK - self._before : BEFORE_PEAK + self._after]
-        data = fft.fft((window / np.linalg.norm(window)).astype(np.float32), self._spectra.shape[1])
+        # No waveform explains the noise, whose variance is about 1.
+        energy = float(window @ window)
+        snr = np.sqrt(max(energy - len(window), (1 - _MOST_NOISE) * energy))
+        data = fft.fft((window / snr).astype(np.float32), self._spectra.shape[1])
         matches = np.abs(fft.ifft(self._spectra * data.conj(), axis=1)[:, : self._norms.shape[1]]) / self._norms
         row, shift = np.unravel_index(matches.argmax(), matches.shape)
         return float(matches[row, shift] * np.sqrt(2)), self._lead - int(shift), self._places[row]

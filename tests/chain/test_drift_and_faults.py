@@ -168,7 +168,7 @@ def test_a_glitch_is_gated_wherever_the_stride_ends_and_its_neighbours_are_flagg
     )
 
 
-@pytest.mark.parametrize(("snr", "stride"), [(100, 1.0), (1000, 1.0), (1000, 0.25), (20_000, 1.0)])
+@pytest.mark.parametrize(("snr", "stride"), [(100, 1.0), (160, 4.0), (1000, 1.0), (1000, 0.25), (20_000, 1.0)])
 def test_a_loud_merger_is_never_gated(heavy, snr, stride):
     times = [at(time) for time in (20.5, 40.99, 61.02, 80.86)]
     results = search(

@@ -124,7 +124,10 @@ def test_no_real_glitch_ranks_as_a_signal_does(data):
     )
     for number, (_, clip) in enumerate(clips):
         lay_clip(white, clip, 12.3 + 9.1 * number, 8)
-    triggers = search(factors, coloured(white, CURVE, "H1", START), CURVE, stride=4.0).triggers
+    # Fewer are gated than usual, so that the signal tests meet loud ones too.
+    triggers = search(
+        factors, coloured(white, CURVE, "H1", START), CURVE, stride=4.0, whitener={"gate_threshold": 90}
+    ).triggers
     assert np.sum(triggers["snr"] > 100) > 100 and triggers["ranking_snr"].max() < 8
 
 
