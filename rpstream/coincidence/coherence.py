@@ -33,6 +33,7 @@ STEP_NS = NS_PER_SECOND // 8
 SLIDES = range(-8 * (OFF_SOURCE - 2), -7)
 """In steps. The nearest is a second before the trigger, and so clear of its signal."""
 
+_STEP = STEP_NS * RATE // NS_PER_SECOND  # samples
 _REACH = RATE // 8  # Samples around a trigger, within which another detector sees its signal.
 _SOURCES, _DRAWS = 60_000, 768
 _LATEST = 0.02  # Seconds, the largest error of a trigger's time.
@@ -51,38 +52,70 @@ def evidence(
 ) -> Evidence | None:
     """`triggers` share one template. SNRs count up to `highest`. None if the detector has no strain for that time."""
     first = next(iter(triggers.values()))
-    centre, row, model = from_ns(first["time_ns"]), first["template_id"], statistic.model.coincidence
-    offsets = np.append(0, SLIDES) * (STEP_NS * RATE // NS_PER_SECOND)
-    series = snr_series(statistic.factors, row, record, centre + int(offsets.min()) - _REACH, centre + _REACH)
-    if not series or not series.has_data[centre - series.start]:
+    centre, offsets = from_ns(first["time_ns"]), np.append(0, SLIDES) * _STEP
+    start = centre + int(offsets.min()) - _REACH
+    series = snr_series(statistic.factors, first["template_id"], record, start, centre + _REACH)
+    if not series or not series.has_data[centre - start]:
         return None
-    band, variance = statistic.band(row), _variance(series)
+    variances = _variance(series) * _sudden_rises(record, centre + offsets, statistic.model.features.usual_broadband)
+    log_bayes = log_bayes_factors(statistic, triggers, ifo, series, offsets, variances, highest)
+    log_bayes[~series.has_data[centre - start + offsets]] = np.nan
+    return Evidence(float(log_bayes[0]), series.sigmasq, log_bayes[1:].astype(np.float32))
+
+
+def log_bayes_factors(
+    statistic: Statistic,
+    triggers: Mapping[str, Trigger],
+    ifo: str,
+    series: Series,
+    offsets: NDArray[np.int64],
+    variances: NDArray[np.float32],
+    highest: float,
+) -> NDArray[np.float64]:
+    """ln B with the series moved by each of the `offsets`, in samples, where its quadratures have these `variances`.
+
+    A series that is louder than `highest` is taken to have more variance. So ln B stays under highest² / 2, and the
+    loud series of a glitch cannot bear out a weak trigger.
+    """
+    first, model = next(iter(triggers.values())), statistic.model.coincidence
+    band = statistic.band(first["template_id"])
     seconds, predicted = _predictions(triggers, band, ifo, model)
     position = (seconds + (first["time_ns"] - to_ns(series.start)) / NS_PER_SECOND) * RATE
     samples = np.rint(position).astype(np.intp)
     # Away from its peak, an SNR series turns at the template's mean frequency.
     predicted = predicted * np.exp(2j * np.pi * band.centre * (samples - position) / RATE)
-    predicted = (predicted * np.sqrt(series.sigmasq / variance)).astype(np.complex64)
+    predicted = (predicted * np.sqrt(series.sigmasq)).astype(np.complex64)
 
     # Few distinct samples are predicted, so the sum over the draws is a product with a sparse choice among them.
     distinct, choices = np.unique(samples, return_inverse=True)
-    values = series.values[distinct + offsets[:, None]] / np.float32(np.sqrt(variance))
-    values *= np.minimum(1, np.float32(highest) / np.maximum(np.abs(values), 1))
+    values = series.values[distinct + offsets[:, None]]
+    variances = np.maximum(variances, (np.abs(values).max(axis=1) / np.float32(highest)) ** 2)
     terms = np.zeros((len(distinct), 2, _DRAWS), np.float32)
     terms[choices, 0, np.arange(_DRAWS)], terms[choices, 1, np.arange(_DRAWS)] = predicted.real, predicted.imag
-    logs = values.view(np.float32) @ terms.reshape(-1, _DRAWS) - np.abs(predicted) ** 2 / 2
+    logs = (values.view(np.float32) @ terms.reshape(-1, _DRAWS) - np.abs(predicted) ** 2 / 2) / variances[:, None]
     top = logs.max(axis=1)
     log_mean = top + np.log(np.exp(logs - top[:, None], out=logs).mean(axis=1))
-
-    log_bayes = np.logaddexp(np.log(model.unmodelled_series), np.log1p(-model.unmodelled_series) + log_mean)
-    log_bayes[~series.has_data[centre - series.start + offsets]] = np.nan
-    return Evidence(float(log_bayes[0]), series.sigmasq, log_bayes[1:].astype(np.float32))
+    return np.logaddexp(np.log(model.unmodelled_series), np.log1p(-model.unmodelled_series) + log_mean)
 
 
 def _variance(series: Series) -> float:
     """Of each quadrature, from the median of |z|², and at least 1."""
     powers = np.abs(series.values[::_VARIANCE_STEP][series.has_data[::_VARIANCE_STEP]]) ** 2
     return max(1.0, float(np.median(powers) / np.log(4))) if len(powers) else 1.0
+
+
+def _sudden_rises(record: WhitenedRecord, times: NDArray[np.int64], usual: float) -> NDArray[np.float32]:
+    """The factor by which the noise's power is raised at each of these samples, which are whole steps apart.
+
+    As for a trigger, it is the lesser of the whitened strain's levels just before and just after, so a merger does not
+    raise it. Up to `usual` times the median level is scatter.
+    """
+    first = int(times.min()) - _STEP
+    levels = np.mean(record.samples(first, int(times.max()) + _STEP).reshape(-1, _STEP) ** 2, axis=1)
+    if not levels.any():
+        return np.ones(len(times), np.float32)
+    after = (times - first) // _STEP
+    return np.maximum(np.minimum(levels[after - 1], levels[after]) / (usual * np.median(levels[levels > 0])), 1)
 
 
 def _predictions(triggers: Mapping[str, Trigger], band: Band, ifo: str, model: Coincidence) -> tuple[NDArray, NDArray]:

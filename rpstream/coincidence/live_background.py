@@ -44,6 +44,7 @@ class LiveBackground:
     def __init__(self, statistic: Statistic, rule: SeedRule, ifos: Sequence[str]) -> None:
         self._statistic, self._rule = statistic, rule
         self.pages = RollingBackground()
+        self._with_strain: set[str] = set()
         counts = NoiseCounts.none(statistic.regions)
         no_triggers = statistic.scored(statistic.tested(NO_TRIGGERS), NoiseModel(statistic.regions, counts))
         nothing = Stretch(no_triggers, segmentlist()).slimmed()
@@ -56,7 +57,15 @@ class LiveBackground:
         self.models = {
             ifo: NoiseModel(regions, one.counts, one.glitches, one.seconds) for ifo, one in self.detectors.items()
         }
-        self.significance = Significance(self._statistic, self._rule, self.models, self.pages.histograms, True)
+        self.significance = Significance(
+            self._statistic, self._rule, self.models, self.pages.histograms, True, self._with_strain
+        )
+
+    def note_strain(self, ifo: str) -> None:
+        """The detector sends its whitened strain, so the others' seeds will be followed up in it."""
+        if ifo not in self._with_strain:
+            self._with_strain.add(ifo)
+            self.refit()
 
     def state(self) -> dict[str, Any]:
         """All but the triggers of the past."""

@@ -74,6 +74,8 @@ class Network:
         """Returns the time that it adds to what has been searched."""
         ifo = message["ifo"]
         new = self.detectors[ifo].take(message, self._oldest_ns)
+        if message["type"] == "whitened":
+            self.background.note_strain(ifo)
         if new is None or message["type"] != "triggers":
             return segmentlist()
         self._first_ns = min(self._first_ns, message["start_ns"] - STRAY_NS)

@@ -5,7 +5,7 @@ apart and convolved. Where the counts run out the noise model goes on, and such 
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -65,7 +65,10 @@ class FalseAlarmCurve:
 
 
 class Significance:
-    """Without `extrapolate_pairs`, no rate of several detectors goes below one over the length of their slides."""
+    """Without `extrapolate_pairs`, no rate of several detectors goes below one over the length of their slides.
+
+    Seeds are known to be followed up in the detectors `with_strain`, even before there has been one.
+    """
 
     def __init__(
         self,
@@ -74,9 +77,10 @@ class Significance:
         noise: Mapping[str, NoiseModel],
         histograms: Histograms,
         extrapolate_pairs: bool,
+        with_strain: Collection[str] = (),
     ) -> None:
         self._statistic, self._rule, self._noise, self._histograms = statistic, rule, noise, histograms
-        self._extrapolate_pairs = extrapolate_pairs
+        self._extrapolate_pairs, self._with_strain = extrapolate_pairs, frozenset(with_strain)
         self._curves: dict[tuple[tuple[str, float], ...], FalseAlarmCurve] = {}
 
     @property
@@ -115,7 +119,7 @@ class Significance:
         model = self._statistic.model.significance
         measured, unresolved, modelled = np.zeros((3, BINS))
         for ifo, volume in volumes.items():
-            gains = self._histograms.get(partners_name(ifo, volumes.keys() - {ifo}))
+            gains = self._gains(ifo, volumes.keys() - {ifo})
             seen, unseen = (_with_gains(rates, gains) for rates in self._seed_rates(ifo, volume))
             measured, modelled = measured + seen, modelled + unseen
 
@@ -130,6 +134,16 @@ class Significance:
             unresolved += np.where(is_modelled, 0, one_more)
             modelled += np.where(is_modelled, expected, 0)
         return FalseAlarmCurve(measured, unresolved, np.maximum(modelled, model.lowest_far))
+
+    def _gains(self, ifo: str, partners: set[str]) -> Histogram:
+        """What the partners add to a seed. Until that is measured it is ln seed_weight, as Bayes factors average 1.
+
+        That errs high, since the largest factors belong to pairs.
+        """
+        measured = self._histograms.get(partners_name(ifo, partners), Histogram())
+        if measured.counts.any() or not partners & self._with_strain:
+            return measured
+        return Histogram.of(1, [self._statistic.log_seed_weight])
 
     def _seed_rates(self, ifo: str, volume: float) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Hz of seeds above each lone statistic: those that were seen, and what the model adds to that.
@@ -166,9 +180,9 @@ def _modelled_seeds(
     return first, second
 
 
-def _with_gains(rates: NDArray[np.float64], gains: Histogram | None) -> NDArray[np.float64]:
-    """rate(x) = Σ_gain share(gain) × rates(x - gain). Until gains are measured they are 0, which errs high."""
-    if not gains or not gains.exposure[-1] or not len(filled := np.flatnonzero(gains.counts)):
+def _with_gains(rates: NDArray[np.float64], gains: Histogram) -> NDArray[np.float64]:
+    """rate(x) = Σ_gain share(gain) × rates(x - gain). Without gains, the rates are as they were."""
+    if not gains.exposure[-1] or not len(filled := np.flatnonzero(gains.counts)):
         return rates
     shifts = np.rint((LEVELS[filled] + STEP / 2) / STEP + 1e-6).astype(int)
     shifted = rates[np.clip(np.arange(BINS) - shifts[:, None], 0, BINS - 1)]

@@ -8,6 +8,7 @@ from testbed.simulated_network import PINNED, detectors, replayed, small_factors
 
 from rpstream.bank.templates import Bank
 from rpstream.coincidence.coherence import evidence
+from rpstream.coincidence.network import Network
 from rpstream.coincidence.noise_model import NoiseCounts, NoiseModel
 from rpstream.coincidence.statistic import Statistic
 from rpstream.factors.snr_series import snr_series
@@ -98,6 +99,45 @@ def test_the_evidence_of_another_detector_averages_one_in_noise(heavy, virgo, if
         triggers = {ifo: common | {"time_ns": at(second + 0.004 * n), "coa_phase": 3 * n} for n, ifo in enumerate(ifos)}
         factors += np.exp(evidence(statistic, triggers, "V1", virgo[0], 5.5).in_slides).tolist()
     assert len(factors) > 3000 and np.mean(factors) == pytest.approx(1, abs=0.15) and np.std(factors) > 0.4
+
+
+def seed_at(heavy, second, snr):
+    return {
+        "H1": {"snr": snr, "sigmasq": heavy.sigmas[0] ** 2, "template_id": 0, "time_ns": at(second), "coa_phase": 0}
+    }
+
+
+@pytest.mark.parametrize("scale", [3, 10])
+def test_a_sudden_rise_of_the_noise_bears_out_no_trigger(heavy, virgo, scale):
+    statistic, record, first = Statistic(heavy, default_model()), virgo[0].snapshot(), round(at(100) * 2048e-9)
+    record.take_samples(first, scale * record.samples(first, first + 4 * 2048))
+    seeds = (seed_at(heavy, second, 6.0) for second in np.arange(100.2, 103, 0.2))
+    assert max(evidence(statistic, seed, "V1", record, 5.5).log_bayes for seed in seeds) < 3
+
+
+def test_a_series_above_its_limit_bears_out_a_loud_trigger_more_than_a_weak_one(heavy, virgo):
+    statistic = Statistic(heavy, default_model())
+    weak, loud = (evidence(statistic, seed_at(heavy, 190, snr), "V1", virgo[0], 5.5).log_bayes for snr in (4.5, 12.0))
+    assert weak + 3 < loud < 5.5**2 / 2
+
+
+def test_rates_allow_for_the_follow_up_before_any_seed_has_had_one(heavy):
+    network = Network(heavy, ["H1", "L1"], max_far=1e-3, loud_snr=8, window=1, hold=None)
+
+    def seeds_far():
+        """The pairs' part is the model's, for two detectors of the factors' own volume."""
+        curve = network.background.significance.curve(["H1", "L1"])
+        return curve.at(6.01).far - 2 * default_model().significance.pair_rate * np.exp(-6)
+
+    alone = seeds_far()
+    for ifo in "H1", "L1":
+        network.add({"type": "whitened", "ifo": ifo, "start_ns": at(0), "samples": np.ones(2048, np.float32)})
+    assert seeds_far() / alone == pytest.approx(default_model().coincidence.seed_weight, rel=0.4)
+
+
+def test_a_series_is_believed_up_to_the_highest_threshold():
+    assert default_model().for_threshold(4.5, 6.0).coincidence.untested_snr == (4.5, 6.0)
+    assert default_model().for_threshold(4.5, 5.0) == default_model()
 
 
 def test_one_trigger_is_enough(heavy):

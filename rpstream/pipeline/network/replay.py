@@ -30,7 +30,8 @@ def network_of(
     settings: Settings, rules: Coincidence, factors: Factors, ifos: Iterable[str], hold: float | None, late_limit: float
 ) -> Network:
     window = settings.emitter.cluster_window
-    model = read_model(settings.model).for_threshold(settings.reconstructor.snr_threshold)
+    thresholds = settings.reconstructor.snr_threshold, settings.reconstructor.highest_snr_threshold
+    model = read_model(settings.model).for_threshold(*thresholds)
     return Network(
         factors, ifos, rules.max_far, rules.loud_snr, window, hold, late_limit, rules.merger_rates.given, model
     )
