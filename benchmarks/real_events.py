@@ -15,6 +15,10 @@ from pathlib import Path
 from testbed.real_events import replay
 
 
+def p_astro(candidate: dict) -> float:
+    return 1 - candidate["p_astro"]["Terrestrial"]
+
+
 def report(row: dict[str, str], folder: Path, factors: Path) -> str:
     files = sorted(folder.glob(f"*_{row['event']}-*"))
     messages = replay(files, factors, "--event-threshold", "4")
@@ -28,6 +32,7 @@ def report(row: dict[str, str], folder: Path, factors: Path) -> str:
         sign = "~" if best.get("far_is_extrapolated") else "<" * best["far_is_limit"]
         offset = 1e3 * (best["time"] - float(row["gps"]))
         text += f"{sign}{best['far']:.1e} Hz in {','.join(best['ifos'])} ({snrs}), {offset:+.0f} ms"
+        text += f", p_astro {p_astro(best):.3f}"
     else:
         text += "no candidate"
     text += f"; {len(found) - len(own)} others"
@@ -35,6 +40,8 @@ def report(row: dict[str, str], folder: Path, factors: Path) -> str:
         for time in map(float, re.findall(r"([\d.]+):", times)):
             ranks = [one["ranking_snr"] for one in messages if one.get("ifo") == ifo and abs(one["time"] - time) < 1]
             text += f"; {ifo} glitch ranks {max(ranks):.1f}" if ranks else f"; {ifo} glitch ranks under 4"
+            near = [one for one in found if one not in own and abs(one["time"] - time) < 1]
+            text += f" with p_astro {max(map(p_astro, near)):.3f}" if near else " and is no candidate"
     return text
 
 
