@@ -38,6 +38,7 @@ class Features(Section):
         "The share believed of a change in the noise level, over the last second and the last four."
     )
     furthest_fall: Share = _means("A fall of the level counts only down to 1 less this.")
+    past_excess: NotNegative = _means("The level of the last four seconds counts up to that of the last one plus this.")
     usual_after_merger: Positive = _means("The level just after a merger, up to which nothing is amiss.")
     after_merger_weight: NotNegative = _means("The weight of any excess over that.")
     usual_broadband: Positive = _means("The level of all frequencies around a merger, up to which nothing is amiss.")

@@ -50,7 +50,7 @@ def with_features(peaks: Columns, traits: Columns, noise: NoiseAround, origin_ns
         **{name: peaks[name] for name in ("time_ns", "template_id", "snr", "coa_phase", "sigmasq", "cut")},
         "chisq": chisq,
         "reweighted_snr": reweighted_snr(snr, chisq),
-        "variance": snr_variance(noise.levels, noise.degrees_of_freedom, steps, snr**2, own, model),
+        "variance": snr_variance(_lasting(noise.levels, model), noise.degrees_of_freedom, steps, snr**2, own, model),
         **glitch_features(snr, seconds, own, noise.glitches, model),
     }
     return triggers | bounded_by_chisq(triggers, peaks["plain_chisq"], own, model)
@@ -88,6 +88,13 @@ def tolerant_chisq(plain: NDArray, allowance: NDArray) -> NDArray[np.float32]:
 def reweighted_snr(snr: NDArray[np.float32], chisq: NDArray[np.float32]) -> NDArray[np.float32]:
     """PyCBC's `newsnr`, for a reduced χ²:  ρ ((1 + χ⁶) / 2)^(-1/6)  where χ² > 1 (Babak et al. 2013)."""
     return (snr * ((1 + np.maximum(chisq, 1).astype(float) ** 3) / 2) ** (-1 / 6)).astype(np.float32)
+
+
+def _lasting(levels: NDArray[np.float32], model: Features) -> NDArray[np.float32]:
+    """The (step, band, window) levels, without most of a burst that ended over a second ago, such as a loud merger."""
+    lasting = levels.copy()
+    lasting[..., 1] = np.minimum(levels[..., 1], np.maximum(levels[..., 0], 1) + model.past_excess)
+    return lasting
 
 
 def _share_in_holes(seconds: NDArray, traits: Columns, noise: NoiseAround) -> NDArray[np.float32]:

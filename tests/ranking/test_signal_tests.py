@@ -104,6 +104,13 @@ def test_a_burst_of_noise_is_no_event(heavy, scale):
     assert results.triggers["reweighted_snr"].max() > 6.5 and not results.events
 
 
+def test_a_merger_keeps_its_rank_soon_after_a_much_louder_one(heavy):
+    second, ranks = Chirp(at(21.8), 35, 35, 12, CURVE, 25), []
+    for signals in [second], [Chirp(at(20.3), 35, 35, 150, CURVE, 25), second]:
+        ranks.append(best_near(search(heavy, Injected(noise(24), signals), CURVE, stride=4.0), 21.8)[1])
+    assert ranks[1] > 0.85 * ranks[0] > 8
+
+
 def test_a_glitch_is_fitted_with_its_own_time_and_snr():
     whitening = WhiteningFilter(Conditioning(2048, 25), CURVE)
     spectrum = np.append(blip(60, 1.5)[: 64 * 1024 : 32] * whitening.response(4, 1024)[::2], 0) * np.exp(
