@@ -14,7 +14,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import numpy as np
 
-from rpstream.factors.fitting import fit_factors
+from rpstream.factors.fitting import Usage, fit_factors
 from rpstream.factors.model import Factors
 from rpstream.io.banks.factor_file import read_factors
 from rpstream.kernels.correlation import correlate
@@ -37,7 +37,7 @@ def describe(factors: Factors) -> str:
     flops = 2 * 1024**3 / fastest(lambda: square @ square)
     bandwidth = large.nbytes / fastest(lambda: large @ large)
 
-    shards = fit_factors(factors, WhiteningFilter(Conditioning(RATE, factors.f_low), factors.psd), 1.0).shards
+    shards = fit_factors(factors, WhiteningFilter(Conditioning(RATE, factors.f_low), factors.psd), Usage(1.0)).shards
     lags = 1 + max(shard.tiles.block_lags.max() for shard in shards)
     noise = rng.normal(size=(lags + 3) * RATE // 2)
     windows = np.lib.stride_tricks.sliding_window_view(noise, 2 * RATE)[:: RATE // 2][::-1]

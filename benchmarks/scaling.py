@@ -22,7 +22,7 @@ from testbed import drifting, harness
 from throughput import LAST, time_chain
 
 from rpstream.bank.templates import Bank
-from rpstream.factors.fitting import fit_factors
+from rpstream.factors.fitting import Usage, fit_factors
 from rpstream.factors.model import Factors, Group
 from rpstream.io.banks.factor_file import read_factors, write_factors
 from rpstream.io.frames.gwf import Series, write_frame_file
@@ -63,7 +63,7 @@ def refresh(_: Path, path: Path) -> None:
     factors = read_factors(path)
     whitening = WhiteningFilter(Conditioning(16384, factors.f_low), drifting.raised_below_60_hz(factors.psd))
     began = time.process_time()
-    fit = fit_factors(factors, whitening, 1.0)
+    fit = fit_factors(factors, whitening, Usage(1.0))
     print(f"{time.process_time() - began:.1f} s; {fit.refactorized} of {len(factors.groups)} groups factorized again")
 
 

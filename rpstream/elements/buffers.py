@@ -1,6 +1,6 @@
 """The buffers of the search. Times are GPS, in samples at RATE, whatever the rate of the data."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -103,14 +103,29 @@ class NewFactors(Buffer):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FactorShard(Buffer):
-    """The fields of a `Shard`, for one lane. The correlator keeps `tiles` and passes on the rest."""
+class ShardBuffer(Buffer):
+    """Some groups, for one lane. The correlator keeps `tiles` and passes on the rest."""
 
     number: int
-    first_group: int
     tiles: dict[str, NDArray]
-    mixing: dict[str, NDArray]
     members: dict[str, NDArray]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FactorShard(ShardBuffer):
+    """The fields of a `Shard`."""
+
+    mixing: dict[str, NDArray]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScoutShard(ShardBuffer):
+    """The fields of a `ScoutedShard`. Its lane needs the whitened strain too."""
+
+    screen: dict[str, NDArray]
+    followers: dict[str, NDArray]
+    groups: dict[str, NDArray]
+    filters: dict[str, NDArray]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,6 +144,11 @@ class WhitenedHistory(Buffer):
     """
 
     samples: NDArray[np.float32]
+    gains: NDArray[np.float32]  # for its last stride
+
+    def followed_by(self, stride: Whitened) -> "WhitenedHistory":
+        samples = np.concatenate([self.samples, stride.samples])[len(stride.samples) :]
+        return replace(self, start=stride.start + len(stride.samples), samples=samples, gains=stride.gains)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -158,7 +178,7 @@ class ProjectionHistory(Buffer):
 class Correlations(Buffer):
     number: int  # of the shard
     series: NDArray[np.complex64]  # (row, sample)
-    gains: NDArray[np.float32]
+    gains: NDArray[np.float32]  # (group,) the shard's
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -47,7 +47,7 @@ class ObliviousProjector(Projector):
 class ObliviousCorrelator(Element):
     """Inner products, in k dimensions, of the sketches with one lane's rows of BΩ."""
 
-    _shards: dict[int, tuple[slice, NDArray[np.complex64]]] = field(default_factory=dict, init=False, repr=False)
+    _shards: dict[int, tuple[NDArray, NDArray[np.complex64]]] = field(default_factory=dict, init=False, repr=False)
 
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
         if isinstance(buffer, Projection):
@@ -58,8 +58,7 @@ class ObliviousCorrelator(Element):
             for number, (_, rows) in self._shards.items():
                 yield CorrelationHistory(**buffer.stamp, number=number, series=real_product(rows, buffer.values))
         elif isinstance(buffer, FactorShard):
-            first, arrays = buffer.first_group, buffer.tiles
-            self._shards[buffer.number] = slice(first, first + len(arrays["ranks"])), arrays["values"]
+            self._shards[buffer.number] = buffer.members["groups"], buffer.tiles["values"]
             yield replace(buffer, tiles={})
         else:
             if isinstance(buffer, NewFactors):

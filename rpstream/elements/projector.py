@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft
 
-from rpstream.elements.buffers import FactorShard, Projection, ProjectionHistory, Whitened, WhitenedHistory
+from rpstream.elements.buffers import Projection, ProjectionHistory, ScoutShard, ShardBuffer, Whitened, WhitenedHistory
 from rpstream.factors.tiling import HOP, WINDOW
 from rpstream.noise.conditioning import RATE
 from rpstream.stream.element import Buffer, Element
@@ -18,17 +18,21 @@ from rpstream.stream.element import Buffer, Element
 class Projector(Element):
     stride: float
     _lags: int = field(default=0, init=False)  # the windows that any tile reaches back over
+    _has_scouts: bool = field(default=False, init=False)  # Their suspects are confirmed in the strain itself.
     _overlap: NDArray[np.float32] = field(init=False, repr=False)
 
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
         match buffer:
             case WhitenedHistory():
+                yield from [buffer] * self._has_scouts
                 yield ProjectionHistory(**buffer.stamp, values=self._project(buffer.samples))
             case Whitened():
+                yield from [buffer] * self._has_scouts
                 values = self._project(np.concatenate([self._overlap, buffer.samples]), newest=self._lags)
                 yield Projection(**buffer.stamp, values=values, gains=buffer.gains)
-            case FactorShard() if "block_lags" in buffer.tiles:  # Short templates never use the older windows.
+            case ShardBuffer() if "block_lags" in buffer.tiles:  # Short templates never use the older windows.
                 self._lags = max(self._lags, int(buffer.tiles["block_lags"].max(initial=0)) + 1)
+                self._has_scouts |= isinstance(buffer, ScoutShard)
                 yield buffer
             case _:
                 yield buffer

@@ -1,4 +1,4 @@
-"""The reconstructor: each template's SNR from its group's correlations, reduced to the peaks above a threshold."""
+"""The reconstructor: each template's SNR from its shard's correlations, reduced to the peaks above a threshold."""
 
 import math
 from collections.abc import Iterator
@@ -7,41 +7,24 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.elements.buffers import DELAY, CorrelationHistory, Correlations, Coverage, FactorShard, NewFactors, Peaks
-from rpstream.kernels.chisq import unit_mean_chisq
-from rpstream.kernels.reconstruction import MARGIN, PHASES, SNR_RATE, Mixing, find_peaks, new_budget
-from rpstream.noise.conditioning import RATE
-from rpstream.noise.spans import to_ns
+from rpstream.elements.buffers import (
+    CorrelationHistory,
+    Correlations,
+    Coverage,
+    FactorShard,
+    NewFactors,
+    Peaks,
+    ScoutShard,
+    Whitened,
+    WhitenedHistory,
+)
+from rpstream.elements.piece_spectra import RecentSpectra
+from rpstream.elements.shard_searches import DirectSearch, ScoutedSearch, ShardSearch
+from rpstream.factors.pieces import PieceFilters
+from rpstream.kernels.reconstruction import new_budget
 from rpstream.ranking.features import NO_PEAKS
 from rpstream.ranking.triggers import Columns, joined, length, strongest
 from rpstream.stream.element import Buffer, Element
-from rpstream.times import NS_PER_SECOND
-
-
-@dataclass
-class _Shard:
-    mixing: Mixing
-    members: Columns
-    thresholds: NDArray[np.float32]
-    tail: NDArray[np.complex64] = field(init=False)
-
-    def __post_init__(self) -> None:
-        self.groups = np.repeat(np.arange(len(self.mixing.sizes), dtype=np.int32), self.mixing.sizes)
-
-    def columns(self, peaks: NDArray, gains: NDArray[np.float32], origin_ns: int) -> Columns:
-        """Those of NO_PEAKS, from the loops' PEAK records."""
-        members, snr = peaks["template"], np.abs(peaks["snr"])
-        terms = self.members["chisq_terms"].take(members, axis=0)
-        return {
-            "time_ns": origin_ns + peaks["position"].astype(np.int64) * NS_PER_SECOND // (SNR_RATE * PHASES),
-            "template_id": self.members["template_ids"][members],
-            "snr": snr,
-            "coa_phase": np.angle(peaks["snr"]),
-            "sigmasq": self.members["sigmasq"][members] * gains[self.groups[members]] ** 2,
-            "cut": self.members["cut"][members],
-            "plain_chisq": unit_mean_chisq(peaks["chisq"], snr, terms),
-            "chisq_scale": terms[:, 2],
-        }
 
 
 @dataclass
@@ -49,25 +32,32 @@ class Reconstructor(Element):
     thresholds: NDArray[np.float32]  # the least SNR of a peak, for each group of the bank
     peak_limit: int  # in one stride
     spare_work: float = math.inf  # for one template in one stride
-    _shards: dict[int, _Shard] = field(default_factory=dict, init=False, repr=False)
+    _shards: dict[int, ShardSearch] = field(default_factory=dict, init=False, repr=False)
+    _spectra: RecentSpectra | None = field(default=None, init=False, repr=False)  # only if there are scouts
     _found: list[Columns] = field(default_factory=list, init=False, repr=False)
 
     def __post_init__(self) -> None:
         self._budget = new_budget(self.spare_work)
+        self._gains = np.ones_like(self.thresholds)  # of the latest history
 
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
         match buffer:
             case NewFactors():
-                self._shards.clear()
-            case FactorShard(first_group=first):
-                mixing = Mixing(**buffer.mixing)
-                thresholds = self.thresholds[first : first + len(mixing.sizes)]
-                self._shards[buffer.number] = _Shard(mixing, buffer.members, thresholds)
-            case CorrelationHistory() | Correlations():
-                shard = self._shards[buffer.number]
-                if isinstance(buffer, Correlations):
-                    self._search(shard, buffer)
-                shard.tail = buffer.series[:, -2 * MARGIN :].copy()
+                self._shards, self._spectra = {}, None
+            case ScoutShard():
+                self._spectra = self._spectra or RecentSpectra(PieceFilters(**buffer.filters))
+                self._shards[buffer.number] = ScoutedSearch(buffer, self.thresholds, self._spectra, self.spare_work)
+            case FactorShard():
+                self._shards[buffer.number] = DirectSearch(buffer, self.thresholds)
+            case WhitenedHistory() if self._spectra:
+                self._spectra.replace(buffer.start, buffer.samples)
+                self._gains = buffer.gains
+            case Whitened() if self._spectra:
+                self._spectra.extend(buffer.start, buffer.samples)
+            case CorrelationHistory():
+                self._shards[buffer.number].remember(buffer.series, self._gains)
+            case Correlations():
+                self._found.append(self._shards[buffer.number].search(buffer, self._budget))
             case Coverage():
                 found = joined(self._found or [NO_PEAKS])
                 kept = strongest(found, self.peak_limit, "snr")
@@ -79,8 +69,3 @@ class Reconstructor(Element):
                     flood_threshold=float(self._budget["threshold"][0]),
                 )
                 self._found, self._budget = [], new_budget(self.spare_work)
-
-    def _search(self, shard: _Shard, stride: Correlations) -> None:
-        peaks = find_peaks(shard.mixing, shard.tail, stride.series, stride.gains, shard.thresholds, self._budget)
-        origin_ns = to_ns(stride.start - DELAY - MARGIN * RATE // SNR_RATE)  # of the joined tail and stride
-        self._found.append(shard.columns(peaks, stride.gains, origin_ns))

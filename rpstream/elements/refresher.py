@@ -10,8 +10,6 @@ from concurrent.futures import CancelledError, Future
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from rpstream.elements.buffers import (
     Conditioned,
     Coverage,
@@ -20,11 +18,12 @@ from rpstream.elements.buffers import (
     Glitches,
     NewFactors,
     NewFilter,
+    ScoutShard,
     Searchable,
 )
-from rpstream.factors.fitting import Fit, fit_factors
+from rpstream.factors.fitting import Fit, Usage, fit_factors
 from rpstream.factors.model import Factors
-from rpstream.factors.projection import RandomProjection
+from rpstream.factors.scouting import ScoutedShard
 from rpstream.noise.conditioning import RATE, Conditioning
 from rpstream.noise.estimation import SEGMENT
 from rpstream.noise.monitor import Estimate, NoiseMonitor
@@ -57,24 +56,21 @@ def fit_buffers(fit: Fit, tests: SignalTests, stride: Buffer, valid_from: int | 
     yield NewFactors(
         **stamp, frequencies=psd.frequencies, values=psd.values, input_rate=band.input_rate, f_low=band.f_low
     )
-    first_group = 0
     for number, shard in enumerate(fit.shards):
         arrays = {name: vars(part) for name, part in vars(shard).items()}
-        yield FactorShard(**stamp, route=number, number=number, first_group=first_group, **arrays)
-        first_group += len(shard.tiles.ranks)
+        kind = ScoutShard if isinstance(shard, ScoutedShard) else FactorShard
+        yield kind(**stamp, route=number, number=number, **arrays)
 
 
 @dataclass
 class Refresher(Element):
     factors: Factors
-    stride: float
-    lanes: int
+    usage: Usage
     monitor: NoiseMonitor
     first_psd: Psd | None
     interval: float
     switch_after: float | None  # Seconds of data from the decision to the switch; None for "when ready".
     epoch: int = 0
-    projection: RandomProjection | None = None  # None for tiles
     fit: Callable[..., Fit] = fit_factors
     _timeline: Timeline | None = field(default=None, init=False, repr=False)
     _filter: WhiteningFilter | None = field(default=None, init=False, repr=False)
@@ -180,17 +176,17 @@ class Refresher(Element):
             if self._aborted.is_set():
                 raise CancelledError
 
-        tests = SignalTests(self.factors, whitening, self.stride, folded=bool(self.projection))
+        tests = SignalTests(self.factors, whitening, self.usage.stride, folded=bool(self.usage.projection))
         if self.switch_after is None:  # Only a search in real time minds a pause.
             tests.is_merger.prepare()
-        fit = self.fit(self.factors, whitening, self.stride, self.lanes, give_up_if_aborted, self.projection)
+        fit = self.fit(self.factors, whitening, self.usage, give_up_if_aborted)
         return fit, tests, estimate
 
     def _switch(self, refresh: _Refresh, stride: Due) -> Iterator[Buffer]:
         fit, tests, estimate = refresh
         self.epoch, self._has_fitted = self.epoch + self._has_fitted, True
         self.factors, self._filter = fit.factors, fit.whitening
-        self.monitor.adopt(fit.whitening, np.concatenate([shard.members.band_power for shard in fit.shards]), estimate)
+        self.monitor.adopt(fit.whitening, fit.band_power, estimate)
         log.debug("factor epoch %d: %d groups factorized anew", self.epoch, fit.refactorized)
         yield from fit_buffers(fit, tests, replace(stride, epoch=self.epoch), estimate.valid_from)
 

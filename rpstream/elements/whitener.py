@@ -71,7 +71,9 @@ class Whitener(Element):
         for glitch in gater.update(unchecked, recent, noise):
             self._timeline.subtract(*glitch)
         if self._sent_until != start or gated_before != clipped(gater.gates, earliest, start):
-            yield WhitenedHistory(**stamp, samples=self._gated(self._whitened(earliest, start), earliest))
+            yield WhitenedHistory(
+                **stamp, samples=self._gated(self._whitened(earliest, start), earliest), gains=stride.gains
+            )
         yield Whitened(**stamp, samples=self._gated(recent[start - stop :], start), gains=stride.gains)
         self._sent_until = stop
 

@@ -56,12 +56,12 @@ class Tracks:
     def delayed(self, seconds: float) -> "Tracks":
         return Tracks(self.frequencies, self.earliest + seconds, self.latest + seconds) if seconds else self
 
-    def nodes(self, f_min: float, f_max: float, refinement: int = 1) -> NDArray[np.float64]:
+    def nodes(self, f_min: float, f_max: float, refinement: float = 1) -> NDArray[np.float64]:
         grid = np.geomspace(f_min, f_max, 400)
         spread = np.interp(grid, self.frequencies, self.latest - self.earliest)
         density = np.hypot(np.pi * spread / PHASE_STEP, 1 / (NODE_SPACING * grid))
         count = np.concatenate([[0], np.cumsum(np.diff(grid) * density[:-1])])
-        return np.interp(np.linspace(0, count[-1], refinement * (int(count[-1]) + 4)), count, grid)
+        return np.interp(np.linspace(0, count[-1], max(4, round(refinement * (int(count[-1]) + 4)))), count, grid)
 
     @cached_property
     def _cycles(self) -> CubicSpline:
@@ -94,6 +94,7 @@ class NodeWeights:
     _STEP = 1 / 8
 
     def __init__(self, psd: Psd, f_high: float, lags: NDArray[np.float64] | None = None) -> None:
+        self.f_high = f_high
         self._edges = np.arange(1, f_high + self._STEP, self._STEP)
         middles = self._edges[1:] - self._STEP / 2
         self._density = 4 * amplitude(middles) ** 2 / psd.at(middles) * self._STEP

@@ -1,5 +1,6 @@
 """Shards, and the part of making one that is the same for every projector."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -24,6 +25,7 @@ class Members:
     sigmasq: NDArray[np.float32]  # (template,) SNR² at 1 Mpc
     chisq_terms: NDArray[np.float32]  # (template, 3) as `chisq_terms` gives them
     cut: NDArray[np.float32]  # (template,) the share of its energy that comes after its cut
+    groups: NDArray[np.int32]  # (group,) its number in the bank
     band_power: NDArray[np.float32]  # (group, band) the share of the SNR's variance between each two BAND_EDGES
 
 
@@ -47,10 +49,10 @@ class Shard:
 class WhitenedGroup:
     """The same product QB, with rows that are orthonormal when whitened and in order of importance."""
 
-    def __init__(self, group: Group, weights: NodeWeights) -> None:
-        self.group, self._weights, self._node_weights = group, weights, weights.at(group.nodes)
+    def __init__(self, group: Group, number: int, weights: NodeWeights) -> None:
+        self.group, self._number, self._weights = group, number, weights
         surrogates = group.surrogates.astype(complex)
-        energies, directions = linalg.eigh((surrogates * self._node_weights) @ surrogates.conj().T)
+        energies, directions = linalg.eigh((surrogates * weights.at(group.nodes)) @ surrogates.conj().T)
         kept = np.flatnonzero(energies > 1e-10 * energies[-1])[::-1]
         directions, lengths = directions[:, kept], np.sqrt(energies[kept])
         self.rows = ((directions / lengths).conj().T @ surrogates).astype(np.complex64)
@@ -60,22 +62,8 @@ class WhitenedGroup:
         ranks_needed = screen_ranks(coefficients)
         self._order = np.argsort(ranks_needed, kind="stable")
         self.coefficients, self._screen_ranks = coefficients[self._order], ranks_needed[self._order]
-        self.autocorrelation, self._timing = self._shapes()
-
-    def _shapes(self) -> tuple[NDArray[np.complex64], NDArray[np.complex64]]:
-        """Two (template, AUTOCORRELATION_LAGS) arrays, of the templates before they are cut.
-
-        With p(f) the share of SNR², they are R(τ) = ∫ p exp(2πifτ) df, and the same integral with a further factor of
-        (f - mean) / spread. The second is how the SNR series changes when its peak moves.
-        """
-        nodes, weights = self.group.nodes.astype(np.float32), self._node_weights.astype(np.float32)
-        power = np.abs(self.group.coefficients[self._order] @ self.group.surrogates) ** 2
-        power /= (power @ weights)[:, None]
-        lagged = self._weights.lagged_at(self.group.nodes).astype(np.complex64).view(np.float32)
-        shapes, moments = ((power @ one).view(np.complex64) for one in (lagged, lagged * nodes[:, None]))
-        mean = (power @ (weights * nodes))[:, None]
-        spread = np.sqrt(np.maximum((power @ (weights * nodes**2))[:, None] - mean**2, 1e-2))
-        return shapes, (moments - mean * shapes) / spread
+        power = np.abs(group.coefficients[self._order] @ group.surrogates) ** 2
+        self.autocorrelation, self._timing = peak_shapes(power, group.nodes, weights)
 
     def norms(self, gram: NDArray) -> NDArray[np.float64]:
         """Of the templates, from the inner products of the rows."""
@@ -104,19 +92,49 @@ class WhitenedGroup:
     def members(self, responses: NDArray[np.float64]) -> Members:
         """`responses` are the inner products of each template with its filter of unit norm."""
         group = self.group
-        cumulative = np.concatenate([[0], np.cumsum(group.power * self._node_weights)])
-        band_power = np.diff(np.interp(BAND_EDGES, cell_edges(group.nodes), cumulative / cumulative[-1]))
         sigmasq = ((2 * responses * group.sigmas[self._order]) ** 2).astype(np.float32)
         kept = (2 * responses) ** 2 / np.sum(np.abs(self.coefficients) ** 2, axis=1)
         cut = np.clip(1 - kept, 0, 1).astype(np.float32)
         terms = chisq_terms(self.autocorrelation[:, 1:], self._timing[:, 1:])
-        return Members(group.template_ids[self._order], sigmasq, terms, cut, band_power[None].astype(np.float32))
+        numbers, shares = np.array([self._number], np.int32), band_power(group, self._weights)
+        return Members(group.template_ids[self._order], sigmasq, terms, cut, numbers, shares)
+
+
+def peak_shapes(
+    power: NDArray[np.float32], nodes: NDArray[np.float64], weights: NodeWeights
+) -> tuple[NDArray[np.complex64], NDArray[np.complex64]]:
+    """Two (template, AUTOCORRELATION_LAGS) arrays, from the (template, node) `power` before whitening.
+
+    With p(f) the share of SNR², they are R(τ) = ∫ p exp(2πifτ) df, and the same integral with a further factor of
+    (f - mean) / spread. The second is how the SNR series changes when its peak moves.
+    """
+    hertz, node_weights = nodes.astype(np.float32), weights.at(nodes).astype(np.float32)
+    power = power / (power @ node_weights)[:, None]
+    lagged = weights.lagged_at(nodes).astype(np.complex64).view(np.float32)
+    shapes, moments = ((power @ one).view(np.complex64) for one in (lagged, lagged * hertz[:, None]))
+    mean = (power @ (node_weights * hertz))[:, None]
+    spread = np.sqrt(np.maximum((power @ (node_weights * hertz**2))[:, None] - mean**2, 1e-2))
+    return shapes, (moments - mean * shapes) / spread
+
+
+def band_power(group: Group, weights: NodeWeights) -> NDArray[np.float32]:
+    """One row of `Members.band_power`."""
+    cumulative = np.concatenate([[0], np.cumsum(group.power * weights.at(group.nodes))])
+    shares = np.diff(np.interp(BAND_EDGES, cell_edges(group.nodes), cumulative / cumulative[-1]))
+    return shares[None].astype(np.float32)
+
+
+def in_equal_runs(numbers: NDArray[np.intp], costs: NDArray, count: int) -> list[NDArray[np.intp]]:
+    """Up to `count` runs of `numbers`, whose `costs` add up to about the same."""
+    runs = (np.cumsum(costs) - costs / 2) // (costs.sum() / count)
+    return np.split(numbers, np.flatnonzero(np.diff(runs)) + 1)
 
 
 def joined(parts: list[Shard]) -> Shard:
-    return Shard(*(_end_to_end([getattr(part, field.name) for part in parts]) for field in fields(Shard)))
+    return Shard(*(end_to_end([getattr(part, field.name) for part in parts]) for field in fields(Shard)))
 
 
-def _end_to_end(parts: list[Any]) -> Any:
+def end_to_end(parts: Sequence[Any]) -> Any:
+    """One dataclass of arrays from several."""
     columns = (np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(parts[0]))
     return type(parts[0])(*columns)

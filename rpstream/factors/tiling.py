@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from rpstream.factors.nodes import Tracks, amplitude, interpolation
-from rpstream.kernels.correlation import BLOCK
+from rpstream.kernels.correlation import BLOCK, Tiles
 from rpstream.kernels.reconstruction import SNR_RATE
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.whitening import FILTER_LENGTH, WhiteningFilter
@@ -45,8 +45,12 @@ def history_length(tracks: Tracks, f_min: float) -> float:
 
 
 class Tiler:
-    def __init__(self, whitening: WhiteningFilter, stride: float) -> None:
-        self._whitening = whitening
+    """For rows whose correlations are sampled at `rate`. The share `dropped` of their energy is left out."""
+
+    def __init__(
+        self, whitening: WhiteningFilter, stride: float, rate: int = SNR_RATE, dropped: float = DROPPED_ENERGY
+    ) -> None:
+        self._whitening, self._rate, self._dropped = whitening, rate, dropped
         self._span = WINDOW + stride
         self._responses: dict[tuple[int, int], NDArray[np.complex64]] = {}
 
@@ -60,12 +64,27 @@ class Tiler:
         energies = [np.square(part.view(np.float32)).reshape(*part.shape[:2], -1) @ weights for part in blocks]
         ranked = np.sort(np.concatenate([energy.ravel() for energy in energies]))
         dropped = np.cumsum(ranked, dtype=float)
-        least = ranked[np.searchsorted(dropped, DROPPED_ENERGY * dropped[-1])]
+        least = ranked[np.searchsorted(dropped, self._dropped * dropped[-1])]
         places = [np.argwhere(energy >= least) for energy in energies]
         values = np.concatenate([part[tuple(place.T)] for part, place in zip(blocks, places, strict=True)])
         first_lags = np.cumsum([0] + [len(region) for region in regions[:-1]])
         kept = np.concatenate([place + np.array([first, 0]) for place, first in zip(places, first_lags, strict=True)])
         return RowTiles(kept[:, 0].astype(np.int32), kept[:, 1].astype(np.int32), values)
+
+    def in_bytes(self, cut: RowTiles, scale: float) -> Tiles:
+        """For the loops. A row of norm 1 / `scale` then gives each quadrature of its correlation unit variance."""
+        order, rank = np.argsort(cut.bins, kind="stable"), cut.values.shape[2]
+        parts = cut.values.view(np.float32).reshape(len(order), -1)[order]
+        units = np.maximum(np.abs(parts).max(axis=1) / 127, np.finfo(np.float32).tiny)
+        values = np.rint(parts / units[:, None]).astype(np.int8).reshape(*cut.values.shape, 2)
+        return Tiles(
+            ranks=np.array([rank], np.int32),
+            block_counts=np.array([len(order)], np.int32),
+            scales=units * np.float32(scale * np.sqrt(2 * RATE) / self._span),
+            block_lags=cut.lags[order],
+            block_bins=cut.bins[order],
+            values=values.transpose(2, 0, 3, 1).ravel(),
+        )
 
     def whole(
         self, rows: NDArray[np.complex64], nodes: NDArray[np.float64], tracks: Tracks, length: float
@@ -104,7 +123,7 @@ class Tiler:
     def _regions(self, rows: NDArray[np.complex64], nodes: NDArray[np.float64], tracks: Tracks) -> list[NDArray]:
         """Short-time spectra as (lag, bin, row) rectangles, by rising lag and falling bandwidth."""
         regions: list[NDArray[np.complex64]] = []
-        for rate, f_min, rising, falling in _bands(nodes, tracks):
+        for rate, f_min, rising, falling in _bands(nodes, tracks, min(self._rate, _fastest_rate(nodes))):
             series = self._series(rows, nodes, tracks, rate, history_length(tracks, f_min), rising, falling)
             spectra = self._short_time_spectra(series, rate)
             for region in regions:
@@ -159,7 +178,7 @@ class Tiler:
         return fft.fft(padded, axis=1, overwrite_x=True)
 
 
-def _bands(nodes: NDArray[np.float64], tracks: Tracks) -> Iterator[tuple[int, float, int, int]]:
+def _bands(nodes: NDArray[np.float64], tracks: Tracks, fastest: int) -> Iterator[tuple[int, float, int, int]]:
     """Yield the sample rate, lowest frequency, and lower and upper crossover of each band, from the top.
 
     A long template spends most of its time at low frequencies, where a low sample rate will do.
@@ -170,7 +189,7 @@ def _bands(nodes: NDArray[np.float64], tracks: Tracks) -> Iterator[tuple[int, fl
         for rate in _SLOW_RATES
         if nodes[0] < 0.7 * rate < rate < nodes[-1] and np.interp(rate, tracks.frequencies, tracks.latest) < -24 / rate
     ]
-    for rising, rate in reversed(list(zip([0, *slow], [*slow, _fastest_rate(nodes)], strict=True))):
+    for rising, rate in reversed(list(zip([0, *slow], [*slow, fastest], strict=True))):
         yield rate, max(nodes[0], 0.75 * rising), rising, rate if rate in slow else 0
 
 

@@ -12,6 +12,9 @@ from rpstream.kernels.dispatch import instruction_set
 BLOCK = 8
 """Adjacent frequency bins that are kept or dropped together."""
 
+STRIDE_UNIT = 256
+"""The loops take series and spectra that are a whole number of these."""
+
 
 @dataclass(frozen=True)
 class Tiles:
@@ -29,18 +32,21 @@ class Tiles:
 
 
 def correlate(
-    tiles: Tiles, spectra: NDArray[np.complex64], slots: NDArray[np.int32], stride: int
+    tiles: Tiles, spectra: NDArray[np.complex64], slots: NDArray[np.int32], stride: int, step: int = 1
 ) -> NDArray[np.complex64]:
-    """Return the first `stride` samples of each row's correlation, as (row, sample).
+    """Return every `step`th of the first `stride` samples of each row's correlation, as (row, sample).
 
-    `spectra[slots[lag]]` is the spectrum of the data under window `lag`.
+    `spectra[slots[lag]]` is the spectrum of the data under window `lag`. The tiles must lie in its first 1 / `step`.
     """
-    count = int(tiles.ranks.sum()) * stride
+    pitch = spectra.shape[1]
+    if step > 1 and (stride % (step * STRIDE_UNIT) or pitch % (step * STRIDE_UNIT)):
+        return correlate(tiles, spectra, slots, stride)[:, ::step].copy()
+    count = int(tiles.ranks.sum()) * stride // step
     room = np.empty(count + 8, np.complex64)  # The loops are faster if rows begin on a cache line.
-    series = room[-room.ctypes.data % 64 // 8 :][:count].reshape(-1, stride)
+    series = room[-room.ctypes.data % 64 // 8 :][:count].reshape(-1, stride // step)
     layout = (tiles.ranks, tiles.block_counts, tiles.scales, tiles.block_lags, tiles.block_bins)
-    roots = _roots_of_unity(spectra.shape[1])
-    _loops.correlate(instruction_set(), stride, *layout, tiles.values, spectra, slots, roots, series)
+    roots = roots_of_unity(pitch // step)
+    _loops.correlate(instruction_set(), stride // step, pitch, *layout, tiles.values, spectra, slots, roots, series)
     return series
 
 
@@ -62,5 +68,5 @@ def correlate_twin(
 
 
 @cache
-def _roots_of_unity(length: int) -> NDArray[np.complex64]:
+def roots_of_unity(length: int) -> NDArray[np.complex64]:
     return np.exp(2j * np.pi * np.arange(length) / length).astype(np.complex64)

@@ -41,17 +41,17 @@ class Mixing:
         return group, slice(first_row, first_row + rank), self.coefficients[first : first + rank]
 
 
-def _interpolator() -> NDArray[np.complex128]:
-    """The (PHASES, TAPS) filters with the least squared error for a spectrum like a template's."""
-    frequencies = np.arange(12, 964, 4)
+def interpolator(taps: NDArray, phases: NDArray, frequencies: NDArray) -> NDArray[np.complex128]:
+    """The (phase, tap) filters with the least squared error for a spectrum like a template's. Times are in seconds."""
     weights = 1 / np.hypot(1, frequencies / 150)[:, None]
-    taps, phases = np.arange(1 - TAPS // 2, 1 + TAPS // 2), np.arange(PHASES) / PHASES
-    waves = [np.exp(2j * np.pi * np.outer(frequencies, delays) / SNR_RATE) * weights for delays in (taps, phases)]
+    waves = [np.exp(2j * np.pi * np.outer(frequencies, delays)) * weights for delays in (taps, phases)]
     return np.linalg.lstsq(waves[0], waves[1])[0].T
 
 
-INTERPOLATOR = _interpolator()
-_SPLIT_INTERPOLATOR = np.stack([INTERPOLATOR.real, INTERPOLATOR.imag], axis=1).astype(np.float32, order="C")
+INTERPOLATOR = interpolator(
+    np.arange(1 - TAPS // 2, 1 + TAPS // 2) / SNR_RATE, np.arange(PHASES) / PHASES / SNR_RATE, np.arange(12, 964, 4)
+)
+SPLIT_INTERPOLATOR = np.stack([INTERPOLATOR.real, INTERPOLATOR.imag], axis=1).astype(np.float32, order="C")
 
 
 def screen_ranks(coefficients: NDArray) -> NDArray[np.int32]:
@@ -105,7 +105,7 @@ def find_peaks(
     levels = _remembered_levels(mixing.coherence.tobytes(), thresholds.tobytes())
     bank = (mixing.ranks, mixing.sizes, gains, levels, mixing.screen_ranks, mixing.coefficients, mixing.autocorrelation)
     count = _loops.reconstruct(
-        instruction_set(), stride, thresholds, *bank, tail, series, _SPLIT_INTERPOLATOR, budget, peaks
+        instruction_set(), stride, thresholds, *bank, tail, series, SPLIT_INTERPOLATOR, budget, peaks
     )
     return peaks[:count].copy()
 

@@ -14,7 +14,7 @@ from rpstream.elements.ranker import Ranker
 from rpstream.elements.reconstructor import Reconstructor
 from rpstream.elements.refresher import Refresher
 from rpstream.elements.whitener import Whitener
-from rpstream.factors.fitting import fit_factors, history_needed
+from rpstream.factors.fitting import Usage, fit_factors, history_needed
 from rpstream.factors.model import Factors
 from rpstream.io.model_file import read_model
 from rpstream.io.spectra import read_psd
@@ -76,13 +76,14 @@ def assemble(
     is_large = len(factors.bank) >= WORTH_STORING and not projection
     fit = StoredFits(fits, settings.factors) if fits and settings.factors and is_large else fit_factors
     timing = noise.interval, switch_after
+    reconstructor, ranking = peak_elements(settings, RankedBank(factors, read_model(settings.model)), lanes)
+    usage = Usage(stride, lanes, projection, reconstructor.thresholds)
     front = [
         Conditioner(round(stride * RATE), factors.f_low),
-        Refresher(factors, stride, lanes, monitor, first_psd, *timing, first_epoch, projection, fit),
+        Refresher(factors, usage, monitor, first_psd, *timing, first_epoch, fit),
         Whitener(history_needed(factors, stride), settings.whitener.gate_threshold),
         Inspector(noise.normalize),
     ]
-    reconstructor, ranking = peak_elements(settings, RankedBank(factors, read_model(settings.model)), lanes)
     limit = round(settings.reconstructor.max_trigger_rate * stride)
     back = [
         *ranking,

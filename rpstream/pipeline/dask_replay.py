@@ -12,9 +12,7 @@ from dataclasses import dataclass, field, replace
 from threading import Event
 from typing import Any
 
-import numpy as np
-
-from rpstream.elements.buffers import Coverage, FactorShard, NewFactors, Peaks, Whitened, WhitenedHistory
+from rpstream.elements.buffers import Coverage, NewFactors, Peaks, ShardBuffer, Whitened, WhitenedHistory
 from rpstream.io.results.job_cache import fingerprint
 from rpstream.noise.conditioning import RATE
 from rpstream.pipeline.workers import Workers
@@ -33,7 +31,7 @@ def on_workers(nodes: list[Node], workers: Workers, segment: int = SEGMENT) -> l
 
 
 def search_segment(
-    elements: list[Element], shards: list[FactorShard], buffers: list[Buffer], aborted: Event | None = None
+    elements: list[Element], shards: list[ShardBuffer], buffers: list[Buffer], aborted: Event | None = None
 ) -> list[Buffer]:
     results = []
     # A copy leaves the shared elements fresh, and aligns arrays that came over the network.
@@ -50,7 +48,7 @@ class SegmentJobs(Element):
     lanes: int
     workers: Workers
     segment: int
-    _shards: list[FactorShard] = field(default_factory=list, init=False)
+    _shards: list[ShardBuffer] = field(default_factory=list, init=False)
     _shares: list[tuple[str, Any]] = field(default_factory=list, init=False)  # each lane's fingerprint and shards
     _buffers: list[Buffer] = field(default_factory=list, init=False)
     _history: WhitenedHistory | None = field(default=None, init=False)  # up to the first of the buffers
@@ -64,7 +62,7 @@ class SegmentJobs(Element):
         if isinstance(buffer, NewFactors):
             self._dispatch()
             self._shards, self._shares = [], []
-        elif isinstance(buffer, FactorShard):
+        elif isinstance(buffer, ShardBuffer):
             self._shards.append(buffer)
         else:
             self._buffers.append(buffer)
@@ -106,6 +104,5 @@ def _history_after(buffers: list[Buffer]) -> WhitenedHistory | None:
         if isinstance(buffer, WhitenedHistory):
             history = buffer
         elif isinstance(buffer, Whitened) and history:
-            samples = np.concatenate([history.samples, buffer.samples])[len(buffer.samples) :]
-            history = replace(history, start=buffer.start + len(buffer.samples), samples=samples)
+            history = history.followed_by(buffer)
     return history

@@ -15,11 +15,13 @@ from numpy.typing import NDArray
 
 from rpstream.elements.buffers import (
     Coverage,
-    FactorShard,
     NewFactors,
     Peaks,
     Projection,
     ProjectionHistory,
+    ShardBuffer,
+    Whitened,
+    WhitenedHistory,
 )
 from rpstream.elements.correlator import Correlator
 from rpstream.elements.reconstructor import Reconstructor
@@ -108,8 +110,9 @@ class Relay(Element):
     chirp_masses: NDArray[np.float64]
     timeout: float
     first_wait: float
-    _shards: list[FactorShard] = field(default_factory=list, init=False)
+    _shards: list[ShardBuffer] = field(default_factory=list, init=False)
     _spectra: deque[NDArray] = field(default_factory=deque, init=False)
+    _strain: WhitenedHistory | None = field(default=None, init=False)  # Only scouts need it.
     _joined: bool = field(default=False, init=False)
     _token: str = field(default="", init=False)  # of the factors on their way to a joining lane
     _bytes_sent: int = field(default=0, init=False)  # since the last reply
@@ -123,9 +126,13 @@ class Relay(Element):
                 self._shards = []
                 if self._token:  # What is on its way is out of date, so the reply to it will start over.
                     self._token = "stale"
-            case FactorShard():
+            case ShardBuffer():
                 self._shards.append(buffer)
-                self._bytes_sent += buffer.tiles["values"].nbytes
+                self._bytes_sent += sum(memoryview(frame).nbytes for frame in buffer.to_frames())
+            case WhitenedHistory():
+                self._strain = buffer
+            case Whitened() if self._strain:
+                self._strain = self._strain.followed_by(buffer)
             case ProjectionHistory():
                 self._spectra = deque(buffer.values, len(buffer.values))
             case Projection():
@@ -147,6 +154,8 @@ class Relay(Element):
                 return
             if isinstance(message, Loaded) and message.token == self._token:
                 self._joined, self._token, self._bytes_sent = True, "", 0
+                if self._strain:
+                    self.link.send(self._strain)
                 self.link.send(ProjectionHistory(**stride.stamp, values=np.array(self._spectra)))
                 log.info("lane %d has joined", self.number)
             elif type(message) is Buffer or (message and self._token in ("", "stale")):

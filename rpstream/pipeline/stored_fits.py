@@ -12,10 +12,11 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 
+import numpy as np
+
 from rpstream.errors import RpstreamError
-from rpstream.factors.fitting import Fit, fit_factors, fitted_shards
+from rpstream.factors.fitting import AnyShard, Fit, Usage, fit_factors, fitted_shards
 from rpstream.factors.model import Factors, Group
-from rpstream.factors.shards import Shard
 from rpstream.io.banks.factor_file import read_factors
 from rpstream.io.banks.shard_file import read_shards, write_shards
 from rpstream.io.results.job_cache import fingerprint
@@ -39,17 +40,10 @@ class StoredFits:
         self._renewed: dict[int, Group] = {}
         self._in_use: Path | None = None
 
-    def __call__(
-        self,
-        factors: Factors,
-        whitening: WhiteningFilter,
-        stride: float,
-        lanes: int,
-        check: Callable[[], None],
-        _: None,
-    ) -> Fit:
-        band = whitening.conditioning
-        key = fingerprint(repr((self._identity, band.input_rate, band.f_low, stride, lanes)), whitening.taps.tobytes())
+    def __call__(self, factors: Factors, whitening: WhiteningFilter, usage: Usage, check: Callable[[], None]) -> Fit:
+        band, thresholds = whitening.conditioning, np.asarray(usage.thresholds, float).tobytes()
+        settings = repr((self._identity, band.input_rate, band.f_low, usage.stride, usage.lanes))
+        key = fingerprint(settings, thresholds, whitening.taps.tobytes())
         path, renewed = self._folder / f"{key}.shards", list[Group]()
         try:
             if shards := read_shards(path):
@@ -57,12 +51,12 @@ class StoredFits:
             else:
                 log.info("fitting %d templates to the noise", len(factors.bank))
                 self._make_room(len(factors.bank) * _BYTES_A_TEMPLATE)
-                renewed = self._in_process(path, whitening, stride, lanes, check)
+                renewed = self._in_process(path, whitening, usage, check)
                 if not (shards := read_shards(path)):
                     raise RpstreamError(f"{path} cannot be read back")
         except (OSError, RpstreamError) as error:
             log.warning("the fitted factors are not kept: %s", error)
-            return fit_factors(factors, whitening, stride, lanes, check)
+            return fit_factors(factors, whitening, usage, check)
         self._in_use = path
         self._renewed |= {int(group.template_ids[0]): group for group in renewed}
         return Fit.of(factors, whitening, shards, renewed)
@@ -75,7 +69,7 @@ class StoredFits:
             raise OSError("the disk is nearly full")
 
     def _in_process(
-        self, path: Path, whitening: WhiteningFilter, stride: float, lanes: int, check: Callable[[], None]
+        self, path: Path, whitening: WhiteningFilter, usage: Usage, check: Callable[[], None]
     ) -> list[Group]:
         if _identity(self._factor_file) != self._identity:
             raise RpstreamError(f"{self._factor_file} has changed since the start")
@@ -87,7 +81,7 @@ class StoredFits:
         process.start()
         theirs.close()
         try:
-            ours.send((self._factor_file, list(self._renewed.values()), path, whitening, stride, lanes))
+            ours.send((self._factor_file, list(self._renewed.values()), path, whitening, usage))
             while not ours.poll(0.2):
                 check()
             if isinstance(result := ours.recv(), str):
@@ -109,11 +103,11 @@ def _identity(path: Path) -> tuple[str, int, int]:
 def _fit(parent: Connection) -> None:
     """Sends the groups that were factorized anew, or the cause of a failure."""
     serve_only_the_parent()
-    factor_file, earlier, path, whitening, stride, lanes = parent.recv()
+    factor_file, earlier, path, whitening, usage = parent.recv()
     renewed: list[Group] = []
 
-    def shards() -> Iterator[Shard]:
-        for shard, groups in fitted_shards(read_factors(factor_file).with_groups(earlier), whitening, stride, lanes):
+    def shards() -> Iterator[AnyShard]:
+        for shard, groups in fitted_shards(read_factors(factor_file).with_groups(earlier), whitening, usage):
             renewed.extend(groups)
             yield shard
 

@@ -12,10 +12,9 @@ from rpstream.elements.buffers import Correlations, FactorShard, Whitened, White
 from rpstream.elements.correlator import Correlator
 from rpstream.elements.projector import Projector
 from rpstream.factors.factorize import factorize
-from rpstream.factors.fitting import fit_factors, history_needed
+from rpstream.factors.fitting import AnyShard, Usage, fit_factors, history_needed
 from rpstream.factors.model import Factors, Recipe
 from rpstream.factors.projection import KINDS, RandomProjection, there_and_back
-from rpstream.factors.shards import Shard
 from rpstream.factors.tiling import Tiler
 from rpstream.kernels.reconstruction import SNR_RATE
 from rpstream.noise.conditioning import RATE, Conditioning
@@ -57,10 +56,10 @@ def run(setup: Setup) -> Result:
 
     (axes,) = result.panels((f"k, of Ns = {length}", "share found"))
     axes.axhline(measure("direct", partial(_filtered, template), 1), color="black", linestyle=":", label="direct")
-    (shard,) = fit_factors(factors, whitening, _STRIDE).shards
+    (shard,) = fit_factors(factors, whitening, Usage(_STRIDE)).shards
     found = measure("tiles", partial(_tiled, shard, history_needed(factors, _STRIDE)), 1)
     # Tiles are padded for the stride, so their k is quoted at the usual one.
-    real_numbers = fit_factors(factors, whitening, 1).shards[0].tiles.values.size
+    real_numbers = fit_factors(factors, whitening, Usage(1)).shards[0].tiles.values.size
     result.add("tiles: k, in real numbers at a 1 s stride", real_numbers)
     axes.plot(real_numbers, found, "k*", markersize=12, label="tiles")
     dimensions = [length // divisor for divisor in ((64, 16, 8, 4, 2, 1) if setup.full else (32, 8, 2))]
@@ -80,12 +79,13 @@ def _filtered(template: NDArray, data: NDArray) -> NDArray:
     return signal.oaconvolve(data, np.append(np.complex64(0), template[::-1].conj()))[: len(data) : RATE // SNR_RATE]
 
 
-def _tiled(shard: Shard, history: int, data: NDArray) -> NDArray:
+def _tiled(shard: AnyShard, history: int, data: NDArray) -> NDArray:
     projector, correlator = Projector(_STRIDE), Correlator(_STRIDE)
+    gains = np.ones(1, np.float32)
     buffers = [
-        FactorShard(number=0, first_group=0, tiles=vars(shard.tiles), mixing={}, members={}),
-        WhitenedHistory(samples=np.zeros(history, np.float32)),
-        *(Whitened(samples=stride, gains=np.ones(1, np.float32)) for stride in data.reshape(-1, _STRIDE * RATE)),
+        FactorShard(number=0, tiles=vars(shard.tiles), mixing={}, members=vars(shard.members)),
+        WhitenedHistory(samples=np.zeros(history, np.float32), gains=gains),
+        *(Whitened(samples=stride, gains=gains) for stride in data.reshape(-1, _STRIDE * RATE)),
     ]
     outputs = (out for buffer in buffers for one in projector.process(buffer) for out in correlator.process(one))
     return np.concatenate([out.series[0] for out in outputs if isinstance(out, Correlations)])

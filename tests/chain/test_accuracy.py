@@ -11,7 +11,7 @@ from testbed import accuracy
 from testbed.reference import chirp_like
 
 from rpstream.bank.templates import Bank
-from rpstream.elements.reconstructor import Reconstructor
+from rpstream.elements.shard_searches import DirectSearch
 from rpstream.injections.signals import Chirp
 from rpstream.io.strain.injected import Injected
 from rpstream.kernels._loops import instruction_sets
@@ -113,16 +113,16 @@ class Faint:
 
 
 def test_with_a_measured_psd_noise_has_a_mean_square_snr_of_two(heavy, monkeypatch):
-    squares, searched = [], Reconstructor._search
+    squares, searched = [], DirectSearch.search
 
-    def spy(self, shard, stride):
+    def spy(shard, stride, budget):
         series, gains = stride.series, stride.gains
-        for member in range(0, len(shard.groups), 20):
+        for member in range(0, shard.mixing.sizes.sum(), 20):
             group, rows, coefficients = shard.mixing.of_template(member)
             squares.append(np.mean(np.abs(gains[group] * coefficients @ series[rows]) ** 2))
-        searched(self, shard, stride)
+        return searched(shard, stride, budget)
 
-    monkeypatch.setattr(Reconstructor, "_search", spy)
+    monkeypatch.setattr(DirectSearch, "search", spy)
     search(heavy, noise(300, seed=3), stride=2.0)
     assert np.mean(squares[len(squares) // 20 : -len(squares) // 50]) == pytest.approx(2, rel=0.03)
 

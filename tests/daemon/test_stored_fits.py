@@ -8,7 +8,7 @@ from support import CURVE, at, event_time, noise
 from testbed.drifting import blended, raised_below_60_hz
 
 from rpstream.elements.sources.archive import ArchiveSource
-from rpstream.factors.fitting import fit_factors
+from rpstream.factors.fitting import Usage, fit_factors
 from rpstream.injections.signals import Chirp
 from rpstream.io.banks.factor_file import read_factors
 from rpstream.io.banks.shard_file import read_shards, write_shards
@@ -30,23 +30,23 @@ def arrays(shards):
 def test_a_restart_reads_back_the_fit_that_would_be_made_in_memory(heavy_file, tmp_path, caplog, monkeypatch):
     caplog.set_level(logging.INFO, "rpstream")
     factors = read_factors(heavy_file)
-    expected = arrays(fit_factors(factors, WHITENING, 1.0, 2).shards)
+    expected = arrays(fit_factors(factors, WHITENING, Usage(1.0, 2)).shards)
 
     def start(stride=1.0):
         caplog.clear()
-        return StoredFits(tmp_path / "fits", heavy_file)(factors, WHITENING, stride, 2, lambda: None, None).shards
+        return StoredFits(tmp_path / "fits", heavy_file)(factors, WHITENING, Usage(stride, 2), lambda: None).shards
 
     for said in "fitting 300 templates", "fitted to this PSD before":
         np.testing.assert_equal(arrays(start()), expected)
         assert said in caplog.text and "not kept" not in caplog.text
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=0))
-    np.testing.assert_equal(arrays(start(0.5)), arrays(fit_factors(factors, WHITENING, 0.5, 2).shards))
+    np.testing.assert_equal(arrays(start(0.5)), arrays(fit_factors(factors, WHITENING, Usage(0.5, 2)).shards))
     assert "the disk is nearly full" in caplog.text
 
 
 @pytest.mark.parametrize("share", [0, 0.001, 0.3, 0.7, 0.9999])
 def test_a_damaged_or_short_file_is_not_used(heavy, tmp_path, share):
-    write_shards(path := tmp_path / "shards", fit_factors(heavy, WHITENING, 1.0).shards)
+    write_shards(path := tmp_path / "shards", fit_factors(heavy, WHITENING, Usage(1.0)).shards)
     content = bytearray(path.read_bytes())
     assert read_shards(path)
     path.write_bytes(content[: int(share * len(content))])

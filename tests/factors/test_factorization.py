@@ -9,7 +9,7 @@ from testbed.drifting import reshaped
 
 from rpstream.bank.templates import Bank
 from rpstream.errors import InputError
-from rpstream.factors.fitting import fit_factors
+from rpstream.factors.fitting import Usage, fit_factors
 from rpstream.factors.nodes import NodeWeights, interpolation
 from rpstream.factors.randomized import randomized_qb
 from rpstream.io.banks import write_bank
@@ -54,7 +54,7 @@ def test_rows_of_qb_are_pycbcs_waveforms_whatever_their_band():
 
 def test_a_fit_reweights_where_it_can_and_factorizes_again_where_it_must(heavy):
     def fitted(psd):
-        return fit_factors(heavy, WhiteningFilter(Conditioning(4096, 25), psd), 1.0)
+        return fit_factors(heavy, WhiteningFilter(Conditioning(4096, 25), psd), Usage(1.0))
 
     assert fitted(reshaped(CURVE, lambda f: 3 + 0 * f)).refactorized == 0
     high_band = reshaped(CURVE, lambda f: np.interp(f, [150, 250], [1e3, 1]))

@@ -12,7 +12,7 @@ from testbed.reference import chirp_like
 
 from rpstream import RandomProjection, RpstreamError
 from rpstream.elements.buffers import Correlations, FactorShard
-from rpstream.factors.fitting import fit_factors
+from rpstream.factors.fitting import Usage, fit_factors
 from rpstream.factors.projection import KINDS
 from rpstream.factors.sketching import window_length
 from rpstream.io.strain.injected import Injected
@@ -103,7 +103,7 @@ def test_the_snr_is_the_explicit_matrix_product(run):
 
 def test_the_correlations_are_the_explicit_matrix_product_to_rounding(factors, run):
     whitening = WhiteningFilter(Conditioning(2048, 30.0), CURVE)
-    (shard,) = fit_factors(factors, whitening, 1, projection=run.projection).shards
+    (shard,) = fit_factors(factors, whitening, Usage(1, projection=run.projection)).shards
     length, (data, origin) = run.projection.length, run.whitened()
     omega = run.projection.project(np.eye(length, dtype=np.float32)).astype(float)
     strides = [one for one in run.seen if isinstance(one, Correlations)]

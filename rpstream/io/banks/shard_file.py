@@ -9,35 +9,45 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from rpstream.factors.fitting import AnyShard
+from rpstream.factors.pieces import PieceFilters
+from rpstream.factors.scouting import Followers, ScoutedShard
 from rpstream.factors.shards import Members, Shard
 from rpstream.io.atomic import atomic_path
+from rpstream.kernels.confirmation import PiecewiseGroups
 from rpstream.kernels.correlation import Tiles
 from rpstream.kernels.reconstruction import Mixing
+from rpstream.kernels.screening import Screen
 
-VERSION = 2
+VERSION = 3
 
-_PARTS = (Tiles, Mixing, Members)
+_KINDS: list[tuple[type, tuple[type, ...]]] = [
+    (Shard, (Tiles, Mixing, Members)),
+    (ScoutedShard, (Tiles, Screen, Followers, PiecewiseGroups, PieceFilters, Members)),
+]
 
 
-def write_shards(path: Path, shards: Iterable[Shard]) -> None:
-    """NumPy arrays end to end, each shard's led by the version and their checksum. A lone version ends the file."""
+def write_shards(path: Path, shards: Iterable[AnyShard]) -> None:
+    """NumPy arrays end to end, each shard's led by the version, its kind and a checksum. A lone version ends it."""
     with atomic_path(path) as partial, partial.open("wb") as file:
         for shard in shards:
             arrays = [np.ascontiguousarray(one) for part in vars(shard).values() for one in vars(part).values()]
-            for array in np.array([VERSION, _checksum(arrays)]), *arrays:
+            kind = [one for one, _ in _KINDS].index(type(shard))
+            for array in np.array([VERSION, kind, _checksum(arrays)]), *arrays:
                 np.save(file, array)
         np.save(file, np.array([VERSION]))
 
 
-def read_shards(path: Path) -> list[Shard] | None:
+def read_shards(path: Path) -> list[AnyShard] | None:
     shards = []
     try:
         with path.open("rb") as file:
             while (head := _array(file).tolist()) != [VERSION]:
-                parts = [[_array(file) for _ in fields(kind)] for kind in _PARTS]
-                if head != [VERSION, _checksum([array for part in parts for array in part])]:
+                kind, makers = _KINDS[head[1]]
+                parts = [[_array(file) for _ in fields(make)] for make in makers]
+                if head != [VERSION, head[1], _checksum([array for part in parts for array in part])]:
                     return None
-                shards.append(Shard(Tiles(*parts[0]), Mixing(*parts[1]), Members(*parts[2])))
+                shards.append(kind(*(make(*part) for make, part in zip(makers, parts, strict=True))))
     except Exception:  # NumPy's reader of headers raises many kinds.
         return None
     return shards

@@ -26,7 +26,11 @@ INLINE uint32_t exceeds(words value, words floor) {
 
 INLINE int any_reaches(floats values, float level) { return _mm256_movemask_ps((__m256)(values >= level)) != 0; }
 
+INLINE wide lookup(const float *table, wide_ints places) {
+    return _mm256_permutevar8x32_ps(load_wide(table), (__m256i)places);
+}
+
 #include "loops.h"
 
-const Kernels avx2_kernels = {"avx2", correlate, reconstruct};
+const Kernels avx2_kernels = {"avx2", correlate, reconstruct, screen_families, confirm};
 #endif

@@ -3,7 +3,7 @@
 /* All rows of a group keep the same blocks, so the data's blocks are collected once. */
 INLINE void gather(const Correlation *job, size_t first, size_t count, cfloats *data) {
     for (size_t b = 0; b < count; b++) {
-        const cfloat *spectrum = job->spectra + (size_t)job->slots[job->block_lags[first + b]] * job->length;
+        const cfloat *spectrum = job->spectra + (size_t)job->slots[job->block_lags[first + b]] * job->pitch;
         cfloats block = scaled(load_complex(spectrum + job->block_bins[first + b] * BLOCK), job->scales[first + b]);
         data[b].re = block.re;
         data[b].im = block.im;

@@ -14,6 +14,12 @@ enum {
     MARGIN = CHISQ_LAGS * CHISQ_STEP + TAPS / 2 + 2, /* samples needed around a peak, whose summit may be 2 off */
     PEAK_WINDOW = 32,   /* a peak is the highest summit this many samples to each side */
     STRIDE_UNIT = 256,  /* a stride is a whole number of these many samples */
+    SNR_RATE = 1024,    /* samples a second */
+    FOLLOWERS = 8,      /* in a block */
+    CREST_TAPS = 5,     /* of the filter that interpolates a follower, */
+    CREST_PHASES = 4,   /* at so many places around a column */
+    SUSPECT_REACH = 8,  /* samples to each side of a suspect in which its peak is sought */
+    NODE_BLOCK = 16,    /* nodes that are stored together */
 };
 
 typedef struct {
@@ -21,12 +27,12 @@ typedef struct {
 } cfloat;
 
 typedef struct {
-    size_t groups, length, stride;
+    size_t groups, length, pitch, stride; /* Only the first `length` bins of a spectrum are used. */
     const int32_t *ranks, *block_counts; /* [group] */
     const float *scales;                 /* [block] */
     const int32_t *block_lags, *block_bins;
     const int8_t *tiles;                 /* [group][row][block][re, im][BLOCK] */
-    const cfloat *spectra;               /* [slot][length] */
+    const cfloat *spectra;               /* [slot][pitch] */
     const int32_t *slots;                /* [lag] */
     const cfloat *roots;                 /* [length] exp(2 pi i n / length) */
     cfloat *series;                      /* out: [row][stride] */
@@ -60,11 +66,49 @@ typedef struct {
     Peak *peaks;                   /* out: room for every peak that PEAK_WINDOW allows */
 } Reconstruction;
 
-/* Each loop returns -1 if it runs out of memory; reconstruct otherwise returns the number of peaks. */
+typedef struct {
+    int32_t follower, column;
+    float height; /* over the followers' usual level */
+} Suspect;
+
+typedef struct {
+    size_t scouts, stride, columns, capacity; /* Only the first `columns` of a row are data. */
+    const int32_t *ranks, *family_counts;       /* [scout] */
+    const float *gains;                         /* [scout] */
+    const float *levels;                        /* [scout][for leaders, for followers, its share half a column off] */
+    const int32_t *block_counts;                /* [family] */
+    const int32_t *leaders;                     /* [family] the re, im, re_start and im_start of its Multipliers */
+    const int8_t *followers;                    /* [block], as leaders.h describes them */
+    const cfloat *series;                       /* [row][stride] */
+    const cfloat *interpolator;                 /* [CREST_PHASES][CREST_TAPS] */
+    Suspect *suspects;                          /* out: [capacity] */
+} Screening;
+
+/* Times count samples from the start of a tail of 2 MARGIN, as in a Reconstruction. confirm.h describes the tables. */
+typedef struct {
+    size_t groups, pieces, bins, stride, count;
+    const int32_t *ranks, *sizes, *node_counts; /* [group] */
+    const float *gains, *thresholds;            /* [group] */
+    const int16_t *coefficients;                /* [group][template][row][re, im] */
+    const int32_t *surrogates;                  /* [group][node / NODE_BLOCK][row][NODE_BLOCK] */
+    const int32_t *group_pieces;                /* [group][piece][first bin, count] */
+    const int32_t *carrier, *places;            /* [group][piece][bin] */
+    const int32_t *bin_counts, *ends;           /* [piece], the longest first; the last lasts a second */
+    const float *spectra;                       /* [re, im, the filter's power][piece][bin] */
+    const int32_t *templates, *times;           /* [count] the suspects, sorted */
+    const cfloat *roots;                        /* [SNR_RATE] */
+    const float *interpolator;
+    Peak *peaks;                                /* out: [count] */
+    float *norms;                               /* out: [count] each peak's template's, squared */
+} Confirmation;
+
+/* Each loop returns -1 if it runs out of memory. All but the first otherwise return how many they have found. */
 typedef struct {
     const char *name;
     int (*correlate)(const Correlation *);
     ptrdiff_t (*reconstruct)(const Reconstruction *);
+    ptrdiff_t (*screen_families)(const Screening *);
+    ptrdiff_t (*confirm)(const Confirmation *);
 } Kernels;
 
 extern const Kernels portable_kernels;

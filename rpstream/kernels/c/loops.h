@@ -6,4 +6,6 @@
 
 #include "refine.h"
 
+#include "confirm.h"
+#include "leaders.h"
 #include "reconstruct.h"

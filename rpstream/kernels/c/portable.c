@@ -39,6 +39,13 @@ INLINE int any_reaches(floats values, float level) {
     return found;
 }
 
+/* `table[places[i]]` in lane i, for places below LANES. */
+INLINE wide lookup(const float *table, wide_ints places) {
+    wide values;
+    for (int i = 0; i < LANES; i++) values[i] = table[places[i] & (LANES - 1)];
+    return values;
+}
+
 #include "loops.h"
 
-const Kernels portable_kernels = {"portable", correlate, reconstruct};
+const Kernels portable_kernels = {"portable", correlate, reconstruct, screen_families, confirm};

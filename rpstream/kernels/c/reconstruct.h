@@ -33,12 +33,6 @@ typedef struct {
     size_t vectors; /* of columns */
 } Workspace;
 
-static inline void *take(char **next, size_t bytes) {
-    void *part = *next;
-    *next = (char *)((uintptr_t)*next + (bytes + 63) / 64 * 64);
-    return part;
-}
-
 /* Lays the workspace out from `start` on, and returns its size. */
 static inline size_t lay_out(Workspace *work, char *start, size_t stride, size_t rank) {
     size_t length = stride + 2 * MARGIN;
@@ -131,8 +125,8 @@ TARGET static Peak *search_template(const Reconstruction *job, Snr *snr, const u
             compute_around(snr, screened, 1);
             cuts->excess += 0.25f;
             for (sample = sample < screened ? screened - 1 : sample; sample <= screened + 1; sample++)
-                if (snr->power[sample] >= cuts->level * cuts->level &&
-                    find_peak(snr, sample, cuts->threshold, autocorrelation, peaks)) {
+                if (snr->power[sample] >= cuts->level * cuts->level && find_peak(snr, sample, cuts->threshold, peaks)) {
+                    peaks->chisq = reduced_chisq(snr, peaks->position, peaks->snr, autocorrelation);
                     cuts->excess += PEAK_COST;
                     cuts->loudest = fmaxf(cuts->loudest, sqrtf(power_of(peaks->snr)));
                     peaks++;

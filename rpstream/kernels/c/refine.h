@@ -120,8 +120,8 @@ TARGET static float reduced_chisq(const Snr *snr, size_t position, cfloat peak, 
     return residual / expected;
 }
 
-/* Whether `sample` is a peak above the threshold. The tests run from the cheapest to the dearest. */
-TARGET static int find_peak(Snr *snr, size_t sample, float threshold, const cfloat *autocorrelation, Peak *peak) {
+/* Whether `sample` is a peak above the threshold; its χ² is left to the caller. The cheapest tests come first. */
+TARGET static int find_peak(Snr *snr, size_t sample, float threshold, Peak *peak) {
     compute_around(snr, sample, 1);
     if (!is_crest(snr->power, sample)) return 0;
     compute_around(snr, sample, TAPS / 2 + 2);
@@ -132,6 +132,6 @@ TARGET static int find_peak(Snr *snr, size_t sample, float threshold, const cflo
     if (!(height >= threshold * threshold)) return 0;
     compute_around(snr, sample, MARGIN);
     if (any_above(snr->power, sample, PEAK_WINDOW, 1.01f * height) || is_outdone(snr, sample, height)) return 0;
-    *peak = (Peak){snr->template_index, (int32_t)position, value, reduced_chisq(snr, position, value, autocorrelation)};
+    *peak = (Peak){snr->template_index, (int32_t)position, value, 0};
     return 1;
 }

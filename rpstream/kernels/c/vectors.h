@@ -118,6 +118,13 @@ INLINE void transpose(floats v[8]) {
 
 static inline void *allocate(size_t bytes) { return aligned_alloc(64, (bytes / 64 + 1) * 64); }
 
+/* The next part of a workspace, which begins on a cache line. */
+static inline void *take(char **next, size_t bytes) {
+    void *part = *next;
+    *next = (char *)((uintptr_t)*next + (bytes + 63) / 64 * 64);
+    return part;
+}
+
 static inline size_t largest(const int32_t *values, size_t count) {
     int32_t most = 0;
     for (size_t i = 0; i < count; i++) most = values[i] > most ? values[i] : most;

@@ -27,7 +27,7 @@ from rpstream.elements.projector import Projector
 from rpstream.elements.refresher import fit_buffers
 from rpstream.elements.sources.archive import ArchiveSource
 from rpstream.elements.whitener import Whitener
-from rpstream.factors.fitting import fit_factors, history_needed
+from rpstream.factors.fitting import Usage, fit_factors, history_needed
 from rpstream.factors.model import Factors
 from rpstream.io.results.job_file import Epoch, Filtered
 from rpstream.io.strain.archive import Archive
@@ -79,10 +79,11 @@ def filter_job(bank: RankedBank, settings: Settings, job: Job) -> Filtered:
     factors, settings = bank.factors, settings.model_copy(update={"stride": STRIDE})
     strides = _conditioned(job.archive, job, factors)
     pieces = _steady_noise(_conditioned(job.noise, job, factors) if job.noise else strides)
-    fitter = _Fitter(factors, settings, pieces, configured_psd(settings, factors, job.archive.ifo))
+    reconstructor, ranking = peak_elements(settings, bank, lanes=1)
+    usage = Usage(STRIDE, thresholds=reconstructor.thresholds)
+    fitter = _Fitter(factors, usage, settings, pieces, configured_psd(settings, factors, job.archive.ifo))
     whitener = Whitener(history_needed(factors, STRIDE) + LEAD_IN, settings.whitener.gate_threshold, job.gates)
     front = Stage([fitter, whitener, Inspector(settings.refresher.normalize)])
-    reconstructor, ranking = peak_elements(settings, bank, lanes=1)
     lane, back = Stage([Projector(STRIDE), Correlator(STRIDE), reconstructor]), Stage(ranking)
 
     results = _Results(factors, job)
@@ -114,6 +115,7 @@ class _Fitter(Element):
     """Stands in for the refresher. It knows the whole job's noise, and fits the factors once for each steady piece."""
 
     factors: Factors
+    usage: Usage
     settings: Settings
     pieces: list[SteadyNoise]
     given: Psd | None
@@ -151,8 +153,8 @@ class _Fitter(Element):
         if not (psd := self.given or (piece and piece.psd(stride.conditioning))) or not self._is_usable(psd, stride):
             return
         whitening, self._epoch = WhiteningFilter(stride.conditioning, psd), self._epoch + 1
-        fit = fit_factors(self.factors, whitening, STRIDE)
-        self._meter = DriftMeter(whitening, np.concatenate([shard.members.band_power for shard in fit.shards]), None)
+        fit = fit_factors(self.factors, whitening, self.usage)
+        self._meter = DriftMeter(whitening, fit.band_power, None)
         self._levels = piece.levels(self._meter) if piece and self.settings.refresher.normalize else None
         tests = SignalTests(self.factors, whitening, STRIDE, folded=False)
         valid_from = piece.start if piece and piece.has_fallen and not self.given else None
