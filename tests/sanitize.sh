@@ -5,7 +5,7 @@ set -eu
 python=$(cd "$(dirname "$1")" && pwd)/$(basename "$1")
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
-cp -r rpstream tests/kernels/test_kernels.py tests/conftest.py "$scratch"
+cp -r rpstream tests/kernels/*.py tests/conftest.py "$scratch"
 cd "$scratch"
 rm -f rpstream/kernels/*.so
 
@@ -19,4 +19,4 @@ gcc -shared -fPIC -O1 -g -Wall -Wextra -Werror -Wno-psabi $emulate \
 # Python does not free everything at exit, so leaks cannot be told apart.
 export LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0
 "$python" -c 'from rpstream.kernels import _loops as c; assert c.__file__.startswith(__import__("os").getcwd()); print(*c.instruction_sets())'
-"$python" -m pytest -q -p no:cacheprovider test_kernels.py
+"$python" -m pytest -q -p no:cacheprovider test_*.py

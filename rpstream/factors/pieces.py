@@ -24,7 +24,7 @@ _RENEWALS, _LONGEST_HOP = 8, 16  # ... and the others so many times in their dur
 _RINGING = 2.0  # Seconds for which a line in the noise makes a whitened template linger.
 _CROSSOVER_BINS = 24  # of the shorter piece
 _CROSSOVER_RINGING = 1.5  # in units of one over its width
-_LONG_FROM, _LONG = 30.0, 2.0  # A template that lasts so many seconds from this frequency has nothing after its cut.
+_LONG_FROM, _LONG = 30.0, 1.0  # A template that lasts so many seconds from this frequency has nothing after its cut.
 
 
 @dataclass(frozen=True)

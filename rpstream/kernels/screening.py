@@ -18,7 +18,7 @@ FOLLOWERS, COEFFICIENT_LENGTH, BYTE_OFFSET = 8, 89, 128
 SUSPECT = np.dtype([("follower", "i4"), ("column", "i4"), ("height", "f4")])
 
 _CREST_INTERPOLATOR = interpolator(
-    np.arange(-2, 3) / SCOUT_RATE, np.array([-0.5, -0.25, 0.25, 0.5]) / SCOUT_RATE, np.geomspace(20, 450, 200)
+    np.arange(-2, 3) / SCOUT_RATE, np.arange(-2, 4) / 4 / SCOUT_RATE, np.geomspace(20, 450, 200)
 ).astype(np.complex64, order="C")
 
 

@@ -218,7 +218,7 @@ TARGET static ptrdiff_t confirm(const Confirmation *job) {
                 peak->position += (time - CENTRE) * PHASES;
                 job->norms[peak - job->peaks] = norm;
                 int is_known = peak > job->peaks && peak[-1].template_index == peak->template_index &&
-                               peak->position - peak[-1].position < SUSPECT_REACH * PHASES;
+                               peak->position - peak[-1].position < PEAK_WINDOW * PHASES;
                 peak += !is_known; /* Two suspects may lead to one peak. */
                 break;
             }

@@ -17,7 +17,7 @@ enum {
     SNR_RATE = 1024,    /* samples a second */
     FOLLOWERS = 8,      /* in a block */
     CREST_TAPS = 5,     /* of the filter that interpolates a follower, */
-    CREST_PHASES = 4,   /* at so many places around a column */
+    CREST_PHASES = 6,   /* at the four quarters that a column owns, and one more on each side */
     SUSPECT_REACH = 8,  /* samples to each side of a suspect in which its peak is sought */
     NODE_BLOCK = 16,    /* nodes that are stored together */
 };

@@ -10,6 +10,7 @@
 static const float LEADER_ALLOWANCE = 0.45f, FOLLOWER_ALLOWANCE = 0.11f;
 static const float PEAK_ENERGY = 32, FILLED_QUADRATURES = 8, MOST_CONCENTRATION = 2;
 static const float WORTH_RAISING = 1.04f;
+static const float CREST_SLACK = 0.99f; /* Two columns interpolate the quarters between them a little differently. */
 
 enum { FOLLOWER_PARTS = 8 * FOLLOWERS / sizeof(words) };
 enum { OWN = 2, NEAR = OWN + CREST_TAPS / 2 }; /* A hit owns the crests within so many columns, which need so many. */
@@ -175,17 +176,19 @@ TARGET static void keep_suspect(const Screening *job, Lookout *out, Suspect susp
     heap[place] = suspect;
 }
 
-/* The highest power between a crest's neighbours. `z` points at the crest, among one follower's values. */
-INLINE float top_of_crest(const Screening *job, const cfloat *z) {
-    float top = power_of(*z);
+/* The power of one follower's highest crest among a column's own quarters, or 0. `z` is its values around there. */
+INLINE float top_of_crest(const Screening *job, const cfloat z[CREST_TAPS]) {
+    float power[CREST_PHASES], top = 0;
     for (size_t phase = 0; phase < CREST_PHASES; phase++) {
         cfloat sum = {0, 0};
-        for (int tap = 0; tap < CREST_TAPS; tap++) {
-            cfloat a = job->interpolator[phase * CREST_TAPS + tap], b = z[tap - CREST_TAPS / 2];
-            sum.re += a.re * b.re - a.im * b.im, sum.im += a.re * b.im + a.im * b.re;
+        for (size_t tap = 0; tap < CREST_TAPS; tap++) {
+            cfloat a = job->interpolator[phase * CREST_TAPS + tap];
+            sum.re += a.re * z[tap].re - a.im * z[tap].im, sum.im += a.re * z[tap].im + a.im * z[tap].re;
         }
-        top = at_least(power_of(sum), top);
+        power[phase] = power_of(sum);
     }
+    for (size_t phase = 1; phase + 1 < CREST_PHASES; phase++)
+        if (power[phase] >= CREST_SLACK * at_least(power[phase - 1], power[phase + 1])) top = at_least(power[phase], top);
     return top;
 }
 
@@ -210,10 +213,10 @@ TARGET static void find_suspects(const Screening *job, Lookout *out, const int8_
             cfloat around[CREST_TAPS], *z = around + CREST_TAPS / 2;
             for (size_t tap = 0, at = i - CREST_TAPS / 2; tap < CREST_TAPS; tap++, at++)
                 around[tap] = (cfloat){units[at] * parts[at][follower][0], units[at] * parts[at][follower][1]};
-            if (!(power_of(*z) >= power_of(z[-1]) && power_of(*z) >= power_of(z[1]))) continue;
             /* At either end, some of the neighbours are in another stride. */
             int is_at_end = column < CREST_TAPS / 2 || column + CREST_TAPS / 2 > last;
-            float top = is_at_end ? sqrtf(power_of(*z)) / out->coherence : sqrtf(top_of_crest(job, z));
+            if (is_at_end && !(power_of(*z) >= at_least(power_of(z[-1]), power_of(z[1])))) continue;
+            float top = is_at_end ? sqrtf(power_of(*z)) / out->coherence : sqrtf(top_of_crest(job, around));
             Suspect suspect = {(int32_t)(first_follower + follower), (int32_t)column, top / out->follower_level};
             if (top >= out->levels[column]) keep_suspect(job, out, suspect);
         }

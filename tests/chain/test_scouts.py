@@ -1,0 +1,127 @@
+"""A bank of light templates with a high threshold is searched through scouts."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import CURVE, Results, at, factors_of, noise, random_bank, search
+from testbed import accuracy, reference
+from testbed.drifting import Altered, glitch
+from testbed.screen_check import twins, without_scouts
+
+from rpstream.factors.fitting import Usage, fit_factors
+from rpstream.factors.scouting import ScoutedShard
+from rpstream.io.banks.shard_file import read_shards, write_shards
+from rpstream.io.results.job_cache import JobCache
+from rpstream.io.strain.injected import Injected
+from rpstream.noise.conditioning import Conditioning
+from rpstream.noise.whitening import WhiteningFilter
+from rpstream.pipeline.dask_replay import on_workers
+from rpstream.pipeline.remote import LaneSetup, Relay, RemoteLane, _arguments
+from rpstream.pipeline.replay import messages_of, replay_nodes
+from rpstream.pipeline.settings import Settings
+from rpstream.pipeline.workers import local_workers
+from rpstream.stream.element import Buffer
+
+THRESHOLD = 5.3
+KEYS = {"reconstructor": {"snr_threshold": THRESHOLD, "flood_budget": math.inf}, "refresher": {"drift_threshold": 1.0}}
+# The first three are at the edge between two strides' mergers, and the last at that between their scouts' columns.
+MERGERS = {5: 30.8125, 700: 33.812, 1300: 36.8135, 1900: 39.4, 2100: 42.875}
+
+
+@pytest.fixture(scope="module")
+def light():
+    return factors_of(random_bank(2200, (2.9, 3.3), (1.55, 1.6), spin=0.1, f_low=27))
+
+
+@pytest.fixture(scope="module")
+def strain(light):
+    chirps = [reference.chirp_like(light.bank, row, at(time), 12, CURVE) for row, time in MERGERS.items()]
+    return Altered(Injected(noise(64), chirps), lambda t, x: x + glitch(t, 50.3, 2e-21) + glitch(t, 56.1, 1e-19))
+
+
+@pytest.fixture(scope="module")
+def scouted(light, strain):
+    return search(light, strain, CURVE, **KEYS)
+
+
+@pytest.fixture(scope="module")
+def direct(light, strain):
+    with without_scouts():
+        return search(light, strain, CURVE, **KEYS).triggers
+
+
+def fitted(light, thresholds):
+    usage = Usage(1.0, thresholds=np.broadcast_to(np.float32(thresholds), len(light.groups)))
+    return fit_factors(light, WhiteningFilter(Conditioning(2048, 27), CURVE), usage)
+
+
+@pytest.mark.parametrize("stride", [0.25, 1.0, 4.0])
+def test_scouts_find_the_peaks_that_all_rows_give(light, strain, direct, scouted, stride):
+    found = (scouted if stride == 1 else search(light, strain, CURVE, stride=stride, **KEYS)).triggers
+    rows, is_clear = twins(direct, found), direct["snr"] > THRESHOLD + 0.2
+    assert is_clear.sum() > 1000 and np.mean(rows[is_clear] >= 0) > 0.99
+    assert np.all(rows[direct["snr"] > 7] >= 0)
+    assert len(found["snr"]) < 1.01 * len(direct["snr"])
+    for name, spread in ("snr", 0.006), ("sigmasq", 0.002), ("chisq", 0.03):
+        ratios = found[name][rows[rows >= 0]] / direct[name][rows >= 0]
+        assert abs(ratios.mean() - 1) < spread / 5 and ratios.std() < spread, name
+
+
+def test_a_confirmed_peak_is_that_of_a_plain_matched_filter(light):
+    chirps = {row: reference.chirp_like(light.bank, row, at(time), 100, CURVE) for row, time in MERGERS.items()}
+    loud = Injected(noise(48), list(chirps.values()))
+    triggers = accuracy.triggers_of(light, loud, 1.0, 60)
+    losses = reference.snr_losses(reference.DirectFilter(loud, CURVE, 27, 40), light.bank, chirps, triggers)
+    assert abs(losses.mean()) < 5e-4 and np.abs(losses).max() < 2e-3
+
+
+def test_a_flood_of_suspects_is_cut_and_declared_and_keeps_its_best(light):
+    loud = Injected(noise(40), [reference.chirp_like(light.bank, 700, at(33.3), 100, CURVE)])
+    results = search(light, loud, CURVE, **KEYS | {"reconstructor": {"snr_threshold": THRESHOLD, "flood_budget": 0}})
+    assert results.trigger_near(700, at(33.3))["snr"] == pytest.approx(100, abs=4)
+    flooded = [one for one in results.of("status") if one["flooded"]]
+    assert flooded and all(at(20) < one["stop_ns"] < at(37) and one["flood_threshold"] > THRESHOLD for one in flooded)
+
+
+def test_jobs_and_lanes_give_the_same_results(light, strain, scouted):
+    nodes = replay_nodes(Settings.model_validate(KEYS | {"lanes": 2}), light, strain, psd=CURVE)
+    with local_workers(1, JobCache(None)) as workers:
+        np.testing.assert_equal(list(messages_of(on_workers(nodes, workers, 3 * 2048))), scouted.messages)
+
+
+class LateLink:
+    """To a lane in this process, which asks to join when it is listened to for the `wait`th time."""
+
+    def __init__(self, wait):
+        self.lane, self.replies = RemoteLane(), [*[None] * wait, Buffer()]
+
+    def send(self, buffer):
+        self.replies += self.lane.reply(Buffer.from_frames(buffer.to_frames()))
+
+    def receive(self, _):
+        return self.replies.pop(0) if self.replies else None
+
+
+def test_a_lane_that_joins_late_is_sent_the_strain_that_it_confirms_in(light, strain, scouted):
+    source, whitener, projector, correlator, reconstructor, emitter = replay_nodes(
+        Settings.model_validate(KEYS), light, strain, psd=CURVE
+    )
+    setup = LaneSetup(correlator=_arguments(correlator.element), reconstructor=_arguments(reconstructor.element))
+    relay = Relay(1, setup, LateLink(20), light.bank.chirp_mass, 5, 0)
+    nodes = [source, whitener, projector, replace(correlator, element=relay, feeds=["emitter"]), emitter]
+    results = Results(list(messages_of(nodes)))
+    assert 15 < sum(bool(one["blind"]) for one in results.of("status")) < 25
+    np.testing.assert_equal(*([one for one in run.of("triggers") if one["start_ns"] > at(28)] for run in (results, scouted)))
+
+
+def test_only_groups_with_high_thresholds_are_scouted_and_both_kinds_are_stored(light, tmp_path, monkeypatch):
+    monkeypatch.setattr("rpstream.factors.scouting.FEWEST_TEMPLATES", 1)
+    fit = fitted(light, np.where(np.arange(len(light.groups)) % 2, 4.5, 5.5))
+    for shard in fit.shards:
+        assert set(shard.members.groups % 2) == {0 if isinstance(shard, ScoutedShard) else 1}
+    np.testing.assert_allclose(fit.band_power, fitted(light, 4.5).band_power)
+    write_shards(tmp_path / "shards", fit.shards)
+    stored = read_shards(tmp_path / "shards")
+    np.testing.assert_equal(*([[vars(part) for part in vars(one).values()] for one in run] for run in (stored, fit.shards)))
