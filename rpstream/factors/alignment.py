@@ -84,6 +84,6 @@ def _phases_and_tracks(group: Group, frequencies: NDArray[np.float64]) -> tuple[
     phases = steps @ passed.astype(np.float32) - 2 * np.pi * tracks.cycles(frequencies)
 
     nearest = np.clip(np.searchsorted(nodes, frequencies) - 1, 0, len(nodes) - 2)
-    earliest, latest = (np.interp(frequencies, tracks.frequencies, one) for one in (tracks.earliest, tracks.latest))
-    times = (earliest + latest) / 2 - steps[:, nearest] / (2 * np.pi * np.diff(nodes)[nearest])
-    return phases, np.clip(times, earliest, latest).astype(np.float32)
+    offsets = -steps[:, nearest] / (2 * np.pi * np.diff(nodes)[nearest])
+    reach = np.interp(frequencies, tracks.frequencies, tracks.latest - tracks.earliest) / 2
+    return phases, (tracks.middle(frequencies) + np.clip(offsets, -reach, reach)).astype(np.float32)

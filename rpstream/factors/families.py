@@ -13,10 +13,11 @@ from scipy import sparse
 from rpstream.factors.screen_levels import leader_levels
 from rpstream.kernels.screening import FOLLOWERS, SCOUT_RATE
 
-FIRST_SIZE, ROUNDS = 48, 5
-HITS_FOR_A_LEADER = 8.0
+FIRST_SIZE, ROUNDS = 40, 4
+HITS_FOR_A_LEADER = 16.0
 """So many hits, each on one block of followers, take as long as screening one leader for a second."""
 
+_BATCH = 256
 _PULL = 2  # A follower counts by its overlap to the minus this power, since the worst ones set the level.
 _LEAST_OVERLAP = 0.3  # for that purpose
 
@@ -37,13 +38,27 @@ def gather(
     """
     leaders = _unit(coefficients[order[FIRST_SIZE // 2 % len(order) :: FIRST_SIZE]])
     for rounds_left in reversed(range(ROUNDS)):
-        kept, numbers = np.unique(np.abs(coefficients @ leaders.conj().T).argmax(axis=1), return_inverse=True)
-        leaders = _centred(coefficients, numbers, _centred(coefficients, numbers, leaders[kept]))
+        kept, numbers = np.unique(_nearest(coefficients, leaders), return_inverse=True)
+        leaders = _centred(coefficients, numbers, leaders[kept])
+        if not rounds_left:
+            leaders = _centred(coefficients, numbers, leaders)
         overlaps = np.abs(_overlaps(coefficients, numbers, leaders))
         levels = leader_levels(off_peak * overlaps, thresholds, numbers)
         if rounds_left:
             leaders = np.concatenate([leaders, _unit(coefficients[_worst_of_the_costly(numbers, overlaps, levels)])])
     return Families(numbers, leaders, levels)
+
+
+def _nearest(coefficients: NDArray, leaders: NDArray) -> NDArray[np.intp]:
+    """Real products, a few templates at a time, are twice as fast as one complex product and its modulus."""
+    parts = np.ascontiguousarray(coefficients).view(np.float32)
+    for_re, for_im = (np.ascontiguousarray(one).view(np.float32).T for one in (leaders, 1j * leaders))
+    nearest = []
+    for batch in np.array_split(parts, len(parts) // _BATCH + 1):
+        power = np.square(batch @ for_re)
+        power += np.square(batch @ for_im)
+        nearest.append(power.argmax(axis=1))
+    return np.concatenate(nearest)
 
 
 def _worst_of_the_costly(numbers: NDArray[np.intp], overlaps: NDArray, levels: NDArray) -> NDArray[np.intp]:
@@ -54,7 +69,7 @@ def _worst_of_the_costly(numbers: NDArray[np.intp], overlaps: NDArray, levels: N
 
 
 def _overlaps(coefficients: NDArray, numbers: NDArray[np.intp], leaders: NDArray) -> NDArray[np.complex64]:
-    return np.einsum("tr,tr->t", coefficients, leaders.conj()[numbers])
+    return np.vecdot(leaders[numbers], coefficients)
 
 
 def _centred(coefficients: NDArray, numbers: NDArray[np.intp], leaders: NDArray) -> NDArray[np.complex64]:

@@ -41,6 +41,10 @@ class Tracks:
         """The integral of the middle track over frequency."""
         return self._cycles(np.log(frequencies))
 
+    def middle(self, frequencies: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The carrier's own track."""
+        return self._cycles(np.log(frequencies), 1) / frequencies
+
     def start(self, frequency: float) -> float:
         """Seconds before the merger at which the first template reaches `frequency`."""
         return max(0.0, -float(np.interp(frequency, self.frequencies, self.earliest)))

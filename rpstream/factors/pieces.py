@@ -19,7 +19,7 @@ from rpstream.noise.conditioning import RATE
 from rpstream.noise.whitening import WhiteningFilter
 
 _SPARE = 0.27  # Seconds from a stride's start back to the earliest SNR that a peak in it needs.
-_FRESH = 4  # Pieces up to so many times the shortest are transformed in every stride, ...
+_FRESH = 8  # Pieces up to so many times the shortest are transformed in every stride, ...
 _RENEWALS, _LONGEST_HOP = 8, 16  # ... and the others so many times in their duration, or every so many seconds.
 _RINGING = 2.0  # Seconds for which a line in the noise makes a whitened template linger.
 _CROSSOVER_BINS = 24  # of the shorter piece

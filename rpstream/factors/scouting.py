@@ -163,7 +163,7 @@ def _coherence(scout: Scout, weights: NodeWeights, lags: NDArray[np.float64]) ->
 
 
 def _norms(coefficients: NDArray[np.complex64], gram: NDArray[np.complex64]) -> NDArray[np.float32]:
-    return np.sqrt(np.maximum(np.einsum("tr,tr->t", coefficients @ gram, coefficients.conj()).real, 1e-12))
+    return np.sqrt(np.maximum(np.vecdot(coefficients, coefficients @ gram).real, 1e-12))
 
 
 def _ratios(lengths: NDArray, coefficients: NDArray[np.complex64]) -> NDArray[np.float32]:

@@ -10,18 +10,20 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
+from scipy.linalg import blas
 
 from rpstream.factors.alignment import Alignment, aligned, compact_sets, halves, lengthwise
 from rpstream.factors.model import Group
 from rpstream.factors.nodes import NodeWeights, Tracks, interpolation
 from rpstream.factors.screen_levels import follower_levels, peak_rate
+from rpstream.kernels.screening import ROWS_IN_LINE
 
 LARGEST_SCOUT = 4096
 """Templates."""
 
 MOST_NODES = 400
 HIGHEST_FREQUENCY = 490.0
-LOW_END = 0.002
+LOW_END = 0.006
 """The share of an inspiral's SNR² that is left out below the band, where templates are longest."""
 
 SHIFTS = -1 / 32, 1 / 6
@@ -31,10 +33,10 @@ SHIFTS = -1 / 32, 1 / 6
 # for a second, and confirming one suspect.
 ROW_COST, COEFFICIENT_COST, SUSPECT_COST = 1.5, 0.0003, 6.0
 
-_NODE_REFINEMENT = 0.7
+_NODE_REFINEMENT = 0.65
 _TRACK_POINTS = 32
-_GRAM_ROWS = 1024
-_LARGEST_RANK = 128
+_GRAM_ROWS, _JUDGED_ROWS = 1500, 1000
+_LARGEST_RANK = 96
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ class _UnitTemplates:
 
 def _norms(group: Group, weights: NodeWeights) -> NDArray[np.float32]:
     gram = group.surrogates * weights.at(group.nodes).astype(np.float32) @ group.surrogates.conj().T
-    return np.sqrt(np.einsum("tr,tr->t", group.coefficients @ gram, group.coefficients.conj()).real)
+    return np.sqrt(np.vecdot(group.coefficients, group.coefficients @ gram).real)
 
 
 def _phasors(angles: NDArray[np.float32]) -> NDArray[np.complex64]:
@@ -121,12 +123,12 @@ def _phasors(angles: NDArray[np.float32]) -> NDArray[np.complex64]:
 def _cheapest_factors(whitened: NDArray[np.complex64], thresholds: NDArray) -> tuple[NDArray, NDArray]:
     """(template, row) and (row, node). One more row costs its correlation, and saves suspects that are only noise."""
     sample = whitened[:: len(whitened) // _GRAM_ROWS + 1]
-    most = min(_LARGEST_RANK, len(sample) + 1, whitened.shape[1]) // 2 * 2
-    axes = linalg.eigh(sample.conj().T @ sample, driver="evd", check_finite=False)[1][:, ::-1][:, :most]
+    ranks = np.arange(ROWS_IN_LINE, min(_LARGEST_RANK, whitened.shape[1]) + 1, ROWS_IN_LINE)
+    gram = blas.cherk(1, sample.T).conj()
+    axes = linalg.eigh(gram, lower=False, driver="evd", check_finite=False)[1][:, ::-1][:, : ranks[-1]]
 
-    judged = slice(1 % len(whitened), None, len(whitened) // _GRAM_ROWS + 1)  # If there are others, not the sample.
-    shares = np.cumsum(np.abs(whitened[judged] @ axes) ** 2, axis=1)[:, 1::2]  # The loops take rows in pairs.
+    judged = slice(1 % len(whitened), None, len(whitened) // _JUDGED_ROWS + 1)
+    shares = np.cumsum(np.abs(whitened[judged] @ axes) ** 2, axis=1)[:, ranks - 1]
     suspects = peak_rate(follower_levels(shares, thresholds[judged, None])).mean(axis=0) * len(whitened)
-    ranks = np.arange(2, most + 1, 2)
     rank = ranks[np.argmin(ranks * (ROW_COST + COEFFICIENT_COST * len(whitened)) + SUSPECT_COST * suspects)]
     return whitened @ axes[:, :rank], axes[:, :rank].conj().T

@@ -23,13 +23,13 @@ _BISECTIONS = 8
 
 def peak_rate(levels: NDArray) -> NDArray:
     """Peaks a second over a level, for one template in Gaussian noise (Rice's formula)."""
-    return np.sqrt(2 * np.pi) * _BANDWIDTH * np.maximum(levels, 1) * np.exp(-(levels**2) / 2)
+    return (2 * np.pi) ** 0.5 * _BANDWIDTH * np.maximum(levels, 1) * np.exp(-(levels**2) / 2)
 
 
 def follower_levels(shares: NDArray, thresholds: NDArray) -> NDArray:
     """For rough filters that hold these shares, μ², of their templates."""
     shares = np.minimum(shares, 1) * _MOST_OVERLAP**2
-    levels = np.sqrt(shares) * (thresholds + WEAKEST_PEAK) + special.ndtri(FOLLOWER_MISSES) * np.sqrt(1 - shares)
+    levels = np.sqrt(shares) * (thresholds + WEAKEST_PEAK) + float(special.ndtri(FOLLOWER_MISSES)) * np.sqrt(1 - shares)
     return np.maximum(levels, LOWEST_LEVEL)
 
 

@@ -55,7 +55,7 @@ def screened(screen, series, most=10_000, gain=1.0):
     return find_suspects(screen, series, np.full(1, gain, np.float32), most)
 
 
-@given(SEEDS, st.sampled_from([2, 10, 64]), st.sampled_from([128, 512, 1024]), st.sampled_from([0, 1.2]))
+@given(SEEDS, st.sampled_from([4, 12, 64]), st.sampled_from([128, 512, 1024]), st.sampled_from([0, 1.2]))
 def test_the_suspects_are_the_crests_above_the_level(seed, rank, columns, leader_level):
     screen, series, snr = scout(np.random.default_rng(seed), rank, columns, leader_level)
     suspects = screened(screen, series / 4, gain=4)
@@ -68,14 +68,14 @@ def test_the_suspects_are_the_crests_above_the_level(seed, rank, columns, leader
 
 
 def test_followers_are_only_looked_at_where_their_leader_has_a_hit():
-    screen, series, _ = scout(np.random.default_rng(0), 10, 1024)
+    screen, series, _ = scout(np.random.default_rng(0), 12, 1024)
     assert len(screened(screen, series)) > 20
     assert len(screened(replace(screen, levels=np.array([[8, LEVEL, GATE]], np.float32)), series)) == 0
 
 
 @pytest.mark.parametrize("most", [1, 7, 100])
 def test_a_flood_leaves_the_highest_suspects(most):
-    screen, series, _ = scout(np.random.default_rng(1), 10, 512)
+    screen, series, _ = scout(np.random.default_rng(1), 12, 512)
     everything, kept = (np.sort(screened(screen, 30 * series, room)["height"]) for room in (10_000, most))
     assert len(everything) > 1000
     np.testing.assert_array_equal(kept, everything[-most:])

@@ -8,6 +8,8 @@
 
 enum { CENTRE = MARGIN + 2 * SUSPECT_REACH, AROUND = 2 * CENTRE, GUARD = 16 }; /* GUARD bins pad a piece on each side */
 
+enum { SAME_SUSPECT = 2 };
+
 typedef uint32_t wide_uints __attribute__((vector_size(4 * LANES)));
 
 typedef struct {
@@ -201,11 +203,15 @@ TARGET static ptrdiff_t confirm(const Confirmation *job) {
     const int16_t *coefficients = job->coefficients;
     Peak *peak = job->peaks;
     size_t next = 0;
+    int32_t last_time = 0;
+    snr.template_index = -1;
     for (int32_t group = 0, first = 0; (size_t)group < job->groups; first += job->sizes[group++]) {
         source.rank = job->ranks[group], source.nodes = job->node_counts[group];
         for (; next < job->count && job->templates[next] < first + job->sizes[group]; next++) {
             int32_t time = job->times[next];
-            snr.template_index = job->templates[next];
+            /* A crest between two of a scout's columns may have made a suspect of each. */
+            if (job->templates[next] == snr.template_index && time - last_time <= SAME_SUSPECT) continue;
+            snr.template_index = job->templates[next], last_time = time;
             mix_nodes(bench, &source, coefficients + 2 * source.rank * (size_t)(snr.template_index - first));
             float norm = filter_around(job, bench, &source, time, job->gains[group]);
             for (size_t block = 0; block < AROUND / BLOCK; block++) bench->owners[block] = snr.template_index;

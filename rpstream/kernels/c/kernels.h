@@ -16,8 +16,9 @@ enum {
     STRIDE_UNIT = 256,  /* a stride is a whole number of these many samples */
     SNR_RATE = 1024,    /* samples a second */
     FOLLOWERS = 8,      /* in a block */
+    ROWS_IN_LINE = 4,   /* of that block. A scout's rank is a multiple of it. */
     CREST_TAPS = 5,     /* of the filter that interpolates a follower, */
-    CREST_PHASES = 6,   /* at the four quarters that a column owns, and one more on each side */
+    CREST_PHASES = 3,   /* a quarter of a column back, and a quarter and a half ahead */
     SUSPECT_REACH = 8,  /* samples to each side of a suspect in which its peak is sought */
     NODE_BLOCK = 16,    /* nodes that are stored together */
 };

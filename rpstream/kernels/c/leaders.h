@@ -10,9 +10,9 @@
 static const float LEADER_ALLOWANCE = 0.45f, FOLLOWER_ALLOWANCE = 0.11f;
 static const float PEAK_ENERGY = 32, FILLED_QUADRATURES = 8, MOST_CONCENTRATION = 2;
 static const float WORTH_RAISING = 1.04f;
-static const float CREST_SLACK = 0.99f; /* Two columns interpolate the quarters between them a little differently. */
 
-enum { FOLLOWER_PARTS = 8 * FOLLOWERS / sizeof(words) };
+enum { LINE = 2 * ROWS_IN_LINE * FOLLOWERS, FOLLOWER_PARTS = LINE / sizeof(words) }; /* The first is in bytes. */
+enum { FAMILY_BATCH = 16, COLUMN_BATCH = 64 };
 enum { OWN = 2, NEAR = OWN + CREST_TAPS / 2 }; /* A hit owns the crests within so many columns, which need so many. */
 
 typedef uint64_t quads __attribute__((vector_size(sizeof(words))));
@@ -20,11 +20,12 @@ typedef uint64_t quads __attribute__((vector_size(sizeof(words))));
 typedef struct {
     size_t rank, vectors;
     words *bytes, *leader_floors;  /* as in screen.h */
-    uint64_t *pairs;               /* [column][row / 2] the bytes re, im, re, im of each of two rows */
+    uint64_t *pairs;               /* [column][row / ROWS_IN_LINE][2] each row's bytes re, -im, and its bytes im, re */
     float *scales, *excesses;      /* [column] the latter in energy, over noise and one peak */
     float *levels;                 /* [column] for followers */
     int16_t *gates;                /* [column] what a follower's power exceeds near a crest at that level */
-    uint32_t *hits;
+    uint32_t *hits;                /* [FAMILY_BATCH][stride / 64] */
+    float *squares;                /* [column][re, im] */
     float leader_level, follower_level, coherence, raised;
     size_t count;                  /* of suspects, which are a heap with the weakest first */
 } Lookout;
@@ -39,7 +40,8 @@ static inline size_t lay_out_lookout(Lookout *out, char *start, size_t stride, s
     out->excesses = take(&next, stride * sizeof(float));
     out->levels = take(&next, stride * sizeof(float));
     out->gates = take(&next, stride * sizeof(int16_t));
-    out->hits = take(&next, stride / 64 * sizeof(uint32_t));
+    out->hits = take(&next, FAMILY_BATCH * stride / 64 * sizeof(uint32_t));
+    out->squares = take(&next, stride * sizeof(cfloat));
     return (uintptr_t)next - (uintptr_t)start;
 }
 
@@ -47,50 +49,57 @@ INLINE float at_least(float value, float least) { return value > least ? value :
 INLINE float at_most(float value, float most) { return value < most ? value : most; }
 
 TARGET static void measure_columns(Lookout *out, const cfloat *series, size_t stride, float gain) {
-    float *restrict energies = out->excesses, *restrict scales = out->scales, noise = 2.0f * (float)out->rank;
-    for (size_t column = 0; column < stride; column += 16) {
-        floats sums[4] = {{0}};
-        for (size_t row = 0; row < out->rank; row++)
-            for (size_t part = 0; part < 4; part++) {
-                floats values = load(series + row * stride + column + 4 * part);
-                sums[part] += values * values;
-            }
-        for (size_t half = 0; half < 2; half++) {
-            cfloats squares = load_complex((const cfloat *)(sums + 2 * half));
-            store(energies + column + 8 * half, (squares.re + squares.im) * gain * gain);
+    float *restrict squares = memset(out->squares, 0, stride * sizeof(cfloat)), noise = 2.0f * (float)out->rank;
+    for (size_t row = 0; row < out->rank; row += 2) {
+        const float *first = (const float *)(series + row * stride), *second = first + 2 * stride;
+        for (size_t i = 0; i < 2 * stride; i += LANES) {
+            __builtin_prefetch((const void *)((uintptr_t)(first + i) + 2 * stride * sizeof(cfloat)), 0, 2);
+            __builtin_prefetch((const void *)((uintptr_t)(second + i) + 2 * stride * sizeof(cfloat)), 0, 2);
+            wide a = load_wide(first + i), b = load_wide(second + i), sum = load_wide(squares + i) + a * a + b * b;
+            memcpy(squares + i, &sum, sizeof sum);
         }
     }
+    float *restrict scales = out->scales, *restrict excesses = out->excesses;
     for (size_t column = 0; column < stride; column++) {
-        scales[column] = COLUMN_LENGTH / sqrtf(at_least(energies[column], 1));
-        energies[column] = at_least(energies[column] - noise - PEAK_ENERGY, 0);
+        float energy = (squares[2 * column] + squares[2 * column + 1]) * gain * gain;
+        scales[column] = COLUMN_LENGTH / sqrtf(at_least(energy, 1));
+        excesses[column] = at_least(energy - noise - PEAK_ENERGY, 0);
     }
 }
 
-INLINE ints doubled_bytes(const cfloat *samples, floats scales) {
-    cfloats y = load_complex(samples);
-    return byte_pairs(rounded(y.re * scales) + BYTE_OFFSET, rounded(y.im * scales) + BYTE_OFFSET);
+/* One line of rows at eight columns. Returns each row's bytes re, im in `plain`. */
+INLINE void quantize_line(const cfloat *samples, size_t stride, floats scales, uint64_t *pairs, size_t pitch,
+                          ints plain[ROWS_IN_LINE]) {
+    ints for_re[2] = {{0}}, for_im[2] = {{0}}; /* [two rows] */
+    for (size_t row = 0; row < ROWS_IN_LINE; row++) {
+        cfloats y = load_complex(samples + row * stride);
+        ints re = (rounded(y.re * scales) + BYTE_OFFSET) & 255, im = (rounded(y.im * scales) + BYTE_OFFSET) & 255;
+        plain[row] = re | im << 8;
+        for_re[row / 2] |= (ints)((uints)(re | (-im & 255) << 8) << row % 2 * 16);
+        for_im[row / 2] |= (ints)((uints)(im | re << 8) << row % 2 * 16);
+    }
+    for (size_t half = 0; half < 2; half++) { /* A transpose within each half of the vectors. */
+        ints a = half ? SHUFFLE(for_re[0], for_re[1], 2, 10, 3, 11, 6, 14, 7, 15) : SHUFFLE(for_re[0], for_re[1], 0, 8, 1, 9, 4, 12, 5, 13);
+        ints b = half ? SHUFFLE(for_im[0], for_im[1], 2, 10, 3, 11, 6, 14, 7, 15) : SHUFFLE(for_im[0], for_im[1], 0, 8, 1, 9, 4, 12, 5, 13);
+        ints columns[2] = {SHUFFLE(a, b, 0, 1, 8, 9, 4, 5, 12, 13), SHUFFLE(a, b, 2, 3, 10, 11, 6, 7, 14, 15)};
+        for (size_t i = 0; i < 4; i++)
+            memcpy(pairs + (2 * half + i / 2 + i % 2 * 4) * pitch, (uint64_t *)columns + 2 * i, 2 * sizeof(uint64_t));
+    }
 }
 
 TARGET static void quantize_rows(Lookout *out, const cfloat *series, size_t stride, float gain) {
-    size_t rank = out->rank, run = UNROLL * COLUMNS;
-    for (size_t column = 0; column < stride; column += 16) {
-        floats scales[2] = {load(out->scales + column) * gain, load(out->scales + column + 8) * gain};
-        int16_t *even = (int16_t *)out->bytes + column / 2 / run * run * rank + column / 2 % run;
-        for (size_t row = 0; row < rank; row += 2) {
-            ints bytes[2][2];
-            for (size_t odd = 0; odd < 2; odd++) {
-                for (size_t half = 0; half < 2; half++)
-                    bytes[odd][half] = doubled_bytes(series + (row + odd) * stride + column + 8 * half, scales[half]);
-                store_words(even + (row + odd) * run, SHUFFLE(bytes[odd][0], bytes[odd][1], 0, 2, 4, 6, 8, 10, 12, 14));
+    size_t rank = out->rank, run = UNROLL * COLUMNS, pitch = rank / 2;
+    for (size_t first = 0; first < stride; first += COLUMN_BATCH)
+        for (size_t row = 0; row < rank; row += ROWS_IN_LINE)
+            for (size_t column = first; column < first + COLUMN_BATCH; column += 16) {
+                ints plain[2][ROWS_IN_LINE];
+                for (size_t half = 0, at = column; half < 2; half++, at += 8)
+                    quantize_line(series + row * stride + at, stride, load(out->scales + at) * gain,
+                                  out->pairs + at * pitch + row / 2, pitch, plain[half]);
+                int16_t *even = (int16_t *)out->bytes + (column / 2 / run * rank + row) * run + column / 2 % run;
+                for (size_t i = 0; i < ROWS_IN_LINE; i++)
+                    store_words(even + i * run, SHUFFLE(plain[0][i], plain[1][i], 0, 2, 4, 6, 8, 10, 12, 14));
             }
-            for (size_t half = 0; half < 2; half++) {
-                ints zipped[2] = {SHUFFLE(bytes[0][half], bytes[1][half], 0, 8, 1, 9, 2, 10, 3, 11),
-                                  SHUFFLE(bytes[0][half], bytes[1][half], 4, 12, 5, 13, 6, 14, 7, 15)};
-                for (size_t i = 0; i < 8; i++)
-                    memcpy(out->pairs + ((column + 8 * half + i) * rank + row) / 2, (uint64_t *)zipped + i, 8);
-            }
-        }
-    }
 }
 
 INLINE int16_t floor_of(float level, float scale) {
@@ -116,27 +125,34 @@ TARGET static void set_levels(Lookout *out, size_t stride) {
     }
 }
 
-/* A block is [row / 2 + 1][FOLLOWERS] times the bytes re, -im, im, re of each of two rows. Its last line cancels
- * BYTE_OFFSET. The first two words of each follower's four become its SNR at each of `count` columns. */
-INLINE void mix_followers(const Lookout *out, const int8_t *block, const size_t *columns, size_t count,
-                          uwords sums[][FOLLOWER_PARTS]) {
-    size_t lines = out->rank / 2;
-    for (size_t i = 0; i < count; i++) memcpy(sums[i], block + lines * 8 * FOLLOWERS, 8 * FOLLOWERS);
-    for (size_t line = 0; line < lines; line++)
-        for (size_t part = 0; part < FOLLOWER_PARTS; part++) {
+/* A block has a line for each ROWS_IN_LINE rows: [FOLLOWERS][row][re, im]. One more line cancels BYTE_OFFSET. The first
+ * and third of each follower's four words become its SNR at each of three columns. */
+INLINE void mix_followers(const Lookout *out, const int8_t *block, const size_t columns[3], uwords sums[3][FOLLOWER_PARTS]) {
+    size_t lines = out->rank / ROWS_IN_LINE;
+    for (size_t part = 0; part < FOLLOWER_PARTS; part++, block += sizeof(words)) {
+        uwords re[3], im[3];
+        for (size_t i = 0; i < 3; i++) memcpy(re + i, block + lines * LINE, sizeof(words)), im[i] = re[i];
+        for (size_t line = 0; line < lines; line++) {
             words factors;
-            memcpy(&factors, block + line * 8 * FOLLOWERS + part * sizeof(words), sizeof(words));
-            for (size_t i = 0; i < count; i++)
-                sums[i][part] += (uwords)multiply_bytes((words)((quads){0} + out->pairs[columns[i] * lines + line]), factors);
+            memcpy(&factors, block + line * LINE, sizeof(words));
+            for (size_t i = 0; i < 3; i++) {
+                const uint64_t *data = out->pairs + 2 * (columns[i] * lines + line);
+                re[i] += (uwords)multiply_bytes((words)((quads){0} + data[0]), factors);
+                im[i] += (uwords)multiply_bytes((words)((quads){0} + data[1]), factors);
+            }
         }
-    for (size_t i = 0; i < count; i++)
-        for (size_t part = 0; part < FOLLOWER_PARTS; part++) sums[i][part] += (uwords)((quads)sums[i][part] >> 32);
+        for (size_t i = 0; i < 3; i++) {
+            quads low = (quads)(re[i] + (uwords)((quads)re[i] >> 32)), high = (quads)(im[i] + (uwords)((quads)im[i] >> 32));
+            quads both = (low & 0xFFFFFFFF) | high << 32;
+            sums[i][part] = (uwords)both + (uwords)(both >> 16);
+        }
+    }
 }
 
 /* The first of each follower's four words says whether it passes a column's gate. */
 INLINE words passes(const Lookout *out, uwords sums, size_t column) {
     uwords squares = (uwords)square((words)sums);
-    return (words)(squares + (uwords)((quads)squares >> 16)) > out->gates[column];
+    return (words)(squares + (uwords)((quads)squares >> 32)) > out->gates[column];
 }
 
 INLINE uint32_t first_words(words truths) { return exceeds((words){0}, (words)((quads)truths & 0xFFFF)); }
@@ -152,7 +168,7 @@ INLINE uint32_t passing(const Lookout *out, const uwords sums[FOLLOWER_PARTS], s
 INLINE int any_follower_near(const Lookout *out, const int8_t *block, size_t hit) {
     size_t columns[3] = {hit - (hit > 0), hit, hit + 1};
     uwords sums[3][FOLLOWER_PARTS];
-    mix_followers(out, block, columns, 3, sums);
+    mix_followers(out, block, columns, sums);
     words passed = {0};
     for (size_t i = 0; i < 3; i++)
         for (size_t part = 0; part < FOLLOWER_PARTS; part++) passed |= passes(out, sums[i][part], columns[i]);
@@ -176,19 +192,17 @@ TARGET static void keep_suspect(const Screening *job, Lookout *out, Suspect susp
     heap[place] = suspect;
 }
 
-/* The power of one follower's highest crest among a column's own quarters, or 0. `z` is its values around there. */
-INLINE float top_of_crest(const Screening *job, const cfloat z[CREST_TAPS]) {
-    float power[CREST_PHASES], top = 0;
+/* One follower's highest power at a column and the quarters that it owns. `z` is its values around there. */
+INLINE float top_near(const Screening *job, const cfloat z[CREST_TAPS]) {
+    float top = power_of(z[CREST_TAPS / 2]);
     for (size_t phase = 0; phase < CREST_PHASES; phase++) {
         cfloat sum = {0, 0};
         for (size_t tap = 0; tap < CREST_TAPS; tap++) {
             cfloat a = job->interpolator[phase * CREST_TAPS + tap];
             sum.re += a.re * z[tap].re - a.im * z[tap].im, sum.im += a.re * z[tap].im + a.im * z[tap].re;
         }
-        power[phase] = power_of(sum);
+        top = at_least(power_of(sum), top);
     }
-    for (size_t phase = 1; phase + 1 < CREST_PHASES; phase++)
-        if (power[phase] >= CREST_SLACK * at_least(power[phase - 1], power[phase + 1])) top = at_least(power[phase], top);
     return top;
 }
 
@@ -199,7 +213,7 @@ TARGET static void find_suspects(const Screening *job, Lookout *out, const int8_
     size_t columns[COUNT], last = job->columns - 1;
     for (size_t i = 0; i < COUNT; i++) columns[i] = hit + i < NEAR ? 0 : hit + i - NEAR > last ? last : hit + i - NEAR;
     uwords sums[COUNT][FOLLOWER_PARTS];
-    mix_followers(out, block, columns, COUNT, sums);
+    for (size_t i = 0; i < COUNT; i += 3) mix_followers(out, block, columns + i, sums + i);
     int16_t parts[COUNT][FOLLOWERS][4];
     memcpy(parts, sums, sizeof parts);
     float units[COUNT];
@@ -212,55 +226,80 @@ TARGET static void find_suspects(const Screening *job, Lookout *out, const int8_
             size_t follower = (size_t)__builtin_ctz(mask) / 4;
             cfloat around[CREST_TAPS], *z = around + CREST_TAPS / 2;
             for (size_t tap = 0, at = i - CREST_TAPS / 2; tap < CREST_TAPS; tap++, at++)
-                around[tap] = (cfloat){units[at] * parts[at][follower][0], units[at] * parts[at][follower][1]};
+                around[tap] = (cfloat){units[at] * parts[at][follower][0], units[at] * parts[at][follower][2]};
             /* At either end, some of the neighbours are in another stride. */
             int is_at_end = column < CREST_TAPS / 2 || column + CREST_TAPS / 2 > last;
-            if (is_at_end && !(power_of(*z) >= at_least(power_of(z[-1]), power_of(z[1])))) continue;
-            float top = is_at_end ? sqrtf(power_of(*z)) / out->coherence : sqrtf(top_of_crest(job, around));
+            float power = is_at_end ? power_of(*z) : top_near(job, around);
+            if (!(power >= at_least(power_of(z[-1]), power_of(z[1])))) continue;
+            float top = sqrtf(power) / (is_at_end ? out->coherence : 1);
             Suspect suspect = {(int32_t)(first_follower + follower), (int32_t)column, top / out->follower_level};
             if (top >= out->levels[column]) keep_suspect(job, out, suspect);
         }
     }
 }
 
-INLINE void follow_hits(const Screening *job, Lookout *out, const int8_t *block, size_t first_follower) {
+INLINE void follow_hits(const Screening *job, Lookout *out, const uint32_t *hits, const int8_t *block, size_t follower) {
     size_t unseen = 0;
     for (size_t word = 0; word < job->stride / 64; word += 2)
-        for (uint64_t mask = out->hits[word] | (uint64_t)out->hits[word + 1] << 32; mask; mask &= mask - 1) {
+        for (uint64_t mask = hits[word] | (uint64_t)hits[word + 1] << 32; mask; mask &= mask - 1) {
             size_t hit = 2 * (32 * word + (size_t)__builtin_ctzll(mask));
             if (hit < job->columns && any_follower_near(out, block, hit)) {
-                find_suspects(job, out, block, first_follower, hit, unseen);
+                find_suspects(job, out, block, follower, hit, unseen);
                 unseen = hit + OWN + 1;
             }
         }
 }
 
+/* Where the next family's numbers begin. */
+typedef struct {
+    const int32_t *leader, *block_count;
+    const int8_t *block;
+    size_t follower;
+} Cursor;
+
+/* The leaders go first, which keeps their columns in the cache and gives the followers time to come from memory. */
+TARGET static void screen_batch_of_families(const Screening *job, Lookout *out, Cursor *next, size_t count) {
+    size_t rank = out->rank, words_of_hits = job->stride / 64, block_size = (rank / ROWS_IN_LINE + 1) * LINE;
+    const int8_t *block = next->block;
+    uint32_t have_hits = 0;
+    for (size_t family = 0; family < count; family++, next->leader += 2 * rank + 2) {
+        int32_t *leader = (int32_t *)next->leader;
+        uint32_t *hits = out->hits + family * words_of_hits, any = 0;
+        for (size_t i = 0; i < 2 * rank; i += 16) __builtin_prefetch((const void *)((uintptr_t)(leader + i) + 2048));
+        Multipliers multipliers = {leader, leader + rank, leader[2 * rank], leader[2 * rank + 1]};
+        screen(&multipliers, rank, rank, out->bytes, out->leader_floors, out->vectors, hits);
+        for (size_t word = 0; word < words_of_hits; word++) any |= hits[word];
+        have_hits |= (uint32_t)(any != 0) << family;
+        size_t size = next->block_count[family] * block_size;
+        for (size_t byte = 0; any && byte < size; byte += LINE) __builtin_prefetch(block + byte, 0, 2);
+        block += size;
+    }
+    for (size_t family = 0; family < count; family++, next->block_count++) {
+        size_t blocks = *next->block_count;
+        for (size_t i = 0; have_hits >> family & 1 && i < blocks; i++)
+            follow_hits(job, out, out->hits + family * words_of_hits, next->block + i * block_size, next->follower + i * FOLLOWERS);
+        next->block += blocks * block_size, next->follower += blocks * FOLLOWERS;
+    }
+}
+
 TARGET static ptrdiff_t screen_families(const Screening *job) {
     Lookout out = {0};
-    size_t most_rows = largest(job->ranks, job->scouts), family = 0, follower = 0;
+    size_t most_rows = largest(job->ranks, job->scouts);
     char *memory = allocate(lay_out_lookout(&out, NULL, job->stride, most_rows));
     if (!memory) return -1;
     lay_out_lookout(&out, memory, job->stride, most_rows);
 
     const cfloat *series = job->series;
-    const int32_t *leader = job->leaders;
-    const int8_t *block = job->followers;
+    Cursor next = {job->leaders, job->block_counts, job->followers, 0};
     for (size_t scout = 0; scout < job->scouts; series += job->ranks[scout++] * job->stride) {
-        size_t rank = out.rank = job->ranks[scout], block_size = (rank / 2 + 1) * 8 * FOLLOWERS;
         const float *levels = job->levels + 3 * scout;
+        out.rank = job->ranks[scout];
         out.leader_level = levels[0], out.follower_level = levels[1], out.coherence = levels[2];
         measure_columns(&out, series, job->stride, job->gains[scout]);
         quantize_rows(&out, series, job->stride, job->gains[scout]);
         set_levels(&out, job->stride);
-        for (size_t end = family + job->family_counts[scout]; family < end; family++, leader += 2 * rank + 2) {
-            size_t blocks = job->block_counts[family];
-            Multipliers multipliers = {(int32_t *)leader, (int32_t *)leader + rank, leader[2 * rank], leader[2 * rank + 1]};
-            screen(&multipliers, rank, rank, out.bytes, out.leader_floors, out.vectors, out.hits);
-            uint32_t any = 0;
-            for (size_t word = 0; word < job->stride / 64; word++) any |= out.hits[word];
-            for (size_t number = 0; any && number < blocks; number++)
-                follow_hits(job, &out, block + number * block_size, follower + number * FOLLOWERS);
-            block += blocks * block_size, follower += blocks * FOLLOWERS;
+        for (size_t left = job->family_counts[scout], count; left; left -= count) {
+            screen_batch_of_families(job, &out, &next, count = left < FAMILY_BATCH ? left : FAMILY_BATCH);
             if (out.count == job->capacity && job->suspects[0].height > WORTH_RAISING * out.raised) {
                 out.raised = job->suspects[0].height;
                 set_levels(&out, job->stride);

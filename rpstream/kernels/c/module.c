@@ -160,11 +160,11 @@ static int holds_families(const Screening *job, const Py_buffer *leaders, const 
     const int32_t *counts = job->block_counts;
     for (size_t scout = 0; scout < job->scouts; counts += job->family_counts[scout++]) {
         size_t rank = job->ranks[scout], own = dot(counts, NULL, job->family_counts[scout]);
-        if (rank % 2) return refuse("ranks", "not even");
-        numbers += job->family_counts[scout] * (2 * rank + 2), lines += own * (rank / 2 + 1), blocks += own;
+        if (rank % ROWS_IN_LINE) return refuse("ranks", "not whole lines");
+        numbers += job->family_counts[scout] * (2 * rank + 2), lines += own * (rank / ROWS_IN_LINE + 1), blocks += own;
     }
     return (blocks < MAX_COUNT || refuse("block_counts", "too many followers")) &&
-           holds(leaders, "leaders", numbers, sizeof(int32_t)) && holds(followers, "followers", lines, 8 * FOLLOWERS);
+           holds(leaders, "leaders", numbers, sizeof(int32_t)) && holds(followers, "followers", lines, 2 * ROWS_IN_LINE * FOLLOWERS);
 }
 
 static PyObject *py_screen_families(PyObject *Py_UNUSED(module), PyObject *args) {

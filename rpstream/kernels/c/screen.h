@@ -94,7 +94,6 @@ TARGET static void quantize_columns(const cfloats *samples, size_t rank, size_t 
 }
 
 INLINE ints byte_pairs(ints low, ints high) {
-    typedef uint32_t uints __attribute__((vector_size(32)));
     uints pair = (uints)((low & 255) | (high & 255) << 8);
     return (ints)(pair | pair << 16);
 }

@@ -10,6 +10,7 @@
 
 typedef float floats __attribute__((vector_size(32)));
 typedef int32_t ints __attribute__((vector_size(32)));
+typedef uint32_t uints __attribute__((vector_size(32)));
 
 typedef struct {
     floats re, im;
