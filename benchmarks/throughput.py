@@ -1,10 +1,11 @@
 """Templates in real time per core: the whole daemon beside its peers, on the same banks, in one run.
 
-    python benchmarks/throughput.py BANK... [--peers PYTHON] [--plot FILE.png]
+    python benchmarks/throughput.py BANK... [--peers PYTHON] [--against CHECKOUT] [--simd SET...] [--plot FILE.png]
 
 A BANK that ends in .h5 is a factor file. rpstream is timed from reading 16 kHz frames to publishing and saving
 triggers, in steady state. Each peer is timed on its filter and peak finder alone, with whitened data and the 500
 templates in the middle of the bank by chirp mass. Everything runs on one core, and the rounds are interleaved.
+With --search, `rpstream search` is timed too: all that a worker does for one whole job of simulated noise.
 """
 
 import argparse
@@ -16,7 +17,11 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
+from unittest import mock
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
@@ -24,22 +29,48 @@ import kernels
 import numpy as np
 from testbed import accuracy, harness
 
-from rpstream.bank.waveforms import chirp_times
+from rpstream.factors.fitting import history_needed
 from rpstream.io.banks import write_bank
 from rpstream.io.banks.factor_file import read_factors
+from rpstream.io.frames.gwf import Series, write_frame_file
+from rpstream.io.strain import open_strain
+from rpstream.kernels._loops import instruction_sets
+from rpstream.kernels.dispatch import instruction_set
+from rpstream.model import default_model
+from rpstream.noise.conditioning import RATE
+from rpstream.pipeline.archive.filtering import LEAD_IN, Job, filter_job
+from rpstream.pipeline.archive.plan import JobShape
+from rpstream.pipeline.settings import Settings
+from rpstream.ranking.ranked_bank import RankedBank
 
 PEERS = Path(__file__).parent / "peers"
-FIRST, LAST = 56, 184  # The seconds timed. The PSD is ready at 34.
+FIRST, LAST = 56, 120  # The seconds timed. The PSD is ready at 34.
 
 
-def time_chain(folder: Path, frames: Path, factors: Path, *flags: str) -> dict:
+@contextmanager
+def release(checkout: Path | None, instruction_set: str) -> Iterator[None]:
+    """Commands started meanwhile run that checkout's code, with those loops."""
+    other = {"PYTHONPATH": str(checkout.resolve()), "PYTHONSAFEPATH": "1"} if checkout else {}
+    with mock.patch.dict(os.environ, other | {"RPSTREAM_SIMD": instruction_set}):
+        yield
+
+
+@contextmanager
+def scratch_folder(parent: Path, fits: Path) -> Iterator[Path]:
+    """A daemon in it keeps a large bank's fit in `fits`, where the next round finds it."""
+    with tempfile.TemporaryDirectory(dir=parent) as scratch:
+        fits.mkdir(exist_ok=True)
+        Path(scratch, "records").mkdir()
+        Path(scratch, "records", "fits").symlink_to(fits)
+        yield Path(scratch)
+
+
+def time_chain(folder: Path, frames: Path, factors: Path, *flags: str, fits: str = "fits") -> dict:
     """CPU seconds for each second of data, by thread; wall seconds likewise; and the peak memory."""
     topics = ("status", "triggers", "event")
     with (
-        tempfile.TemporaryDirectory(dir=folder) as scratch,
-        harness.daemon(
-            Path(scratch), frames, factors, *flags, topics=topics, settings="source.max_lag = inf"
-        ) as running,
+        scratch_folder(folder, folder / fits) as scratch,
+        harness.daemon(scratch, frames, factors, *flags, topics=topics, settings="source.max_lag = inf") as running,
     ):
         began = None
         for message in harness.messages(*running):
@@ -54,8 +85,25 @@ def time_chain(folder: Path, frames: Path, factors: Path, *flags: str) -> dict:
     raise AssertionError
 
 
-def peer_commands(factors: Path, folder: Path, python: str | None, cache: Path) -> dict[str, list]:
-    bank = read_factors(factors).bank
+def time_search(path: Path, threshold: float) -> float:
+    """Templates in real time, with reading, the PSD, the fit and the signal tests counted."""
+    bank = RankedBank(read_factors(path), default_model())
+    settings = Settings.model_validate({"reconstructor": {"snr_threshold": threshold}})
+    shape = JobShape.of(bank, settings)
+    lead_in = history_needed(bank.factors, shape.stride) + 2 * LEAD_IN
+    noise = harness.noise((lead_in + shape.length) // RATE + 8, RATE)
+    with tempfile.TemporaryDirectory() as scratch:
+        samples = Series(harness.START * 10**9, RATE, noise.read(*noise.segments[0]))
+        write_frame_file(Path(scratch, "strain.gwf"), {harness.CHANNEL: samples})
+        began, start = time.process_time(), harness.START * RATE + lead_in
+        (archive,) = open_strain([f"{scratch}/strain.gwf"])
+        filter_job(bank, settings, Job(archive, start, start + shape.length, stride=shape.stride))
+    return len(bank.factors.bank) * shape.length / RATE / (time.process_time() - began)
+
+
+def peer_commands(path: Path, folder: Path, options: argparse.Namespace) -> dict[str, list]:
+    factors, python = read_factors(path), options.peers
+    bank = factors.bank
     # PyCBC Live takes two orientations of one binary for one template, and refuses the bank.
     _, distinct = np.unique(np.c_[bank.mass1, bank.mass2, bank.spin1z, bank.spin2z], axis=0, return_index=True)
     order = distinct[np.argsort(bank.chirp_mass[distinct])]
@@ -64,16 +112,17 @@ def peer_commands(factors: Path, folder: Path, python: str | None, cache: Path) 
         return order[max(0, (len(order) - count) // 2) :][:count]
 
     def saved(rows: np.ndarray) -> Path:
-        write_bank(path := folder / f"{factors.stem}-{len(rows)}.hdf", bank[rows], {})
-        return path
+        write_bank(part := folder / f"{path.stem}-{len(rows)}.hdf", bank[rows], {})
+        return part
 
     # PyCBC's cost for a template does not depend on how many there are, and making long ones is slow.
-    few, duration = saved(middle(500)[::8]), chirp_times(bank)[middle(500)].max()
+    few = saved(middle(500)[::8])
     commands = {f"PyCBC Live, {chunk} s": [sys.executable, PEERS / "time_pycbc.py", few, chunk] for chunk in (1, 8)}
     if python:
-        commands["SGNL"] = [python, PEERS / "time_sgnl.py", saved(middle(500)), cache]
-        commands["matchedfilter"] = [python, PEERS / "time_matchedfilter.py", duration]
-    return commands
+        np.savetxt(folder / "psd.txt", np.c_[factors.psd.frequencies, factors.psd.values])
+        commands["SGNL"] = [python, PEERS / "time_sgnl.py", saved(middle(500)), options.cache]
+        commands["matchedfilter"] = [python, PEERS / "time_matchedfilter.py", options.snr_threshold, folder / "psd.txt"]
+    return {name: command for name, command in commands.items() if name.startswith(tuple(options.only))}
 
 
 def time_peer(name: str, command: list) -> float | None:
@@ -94,17 +143,21 @@ def measure(bank: Path, folder: Path, options: argparse.Namespace) -> dict[str, 
     if made:
         cores = made["cpu"] / made["wall"]
         print(f"  factorize: {made['cpu'] / templates * 1e3:.2f} ms a template, on {cores:.1f} cores")
-    peers = {} if options.no_peers else peer_commands(factors, folder, options.peers, options.cache)
-    rates, threshold = defaultdict(list), ("--snr-threshold", str(options.snr_threshold))
+    peers = {} if options.no_peers else peer_commands(factors, folder, options)
+    rates, flags = defaultdict(list), ("--stride", str(options.stride), "--snr-threshold", str(options.snr_threshold))
+    checkouts = {"rpstream": None} | ({"other release": options.against} if options.against else {})
     with harness.on_one_core():
         for _ in range(options.rounds):
-            result = time_chain(folder, folder / "frames", factors, "--stride", str(options.stride), *threshold)
-            total = result["costs"].pop("all")
-            rates["rpstream"].append(templates / total)
-            shares = ", ".join(
-                f"{name} {cost / total:.0%}" for name, cost in result["costs"].items() if cost > total / 200
-            )
-            print(f"  rpstream: {templates / total:,.0f} in {result['memory']:.2f} GB ({shares})", flush=True)
+            for loops, (label, checkout) in product(options.simd, checkouts.items()):
+                with release(checkout, loops):
+                    result = time_chain(folder, folder / "frames", factors, *flags, fits=label)
+                name, total = f"{label}, {loops}", result["costs"].pop("all")
+                rates[name].append(templates / total)
+                shares = [f"{part} {cost / total:.0%}" for part, cost in result["costs"].items() if cost > total / 200]
+                costs = f"{total * 1e3:.1f} ms a second in {result['memory']:.2f} GB ({', '.join(shares)})"
+                print(f"  {name}: {templates / total:,.0f}; {costs}", flush=True)
+            if options.search:
+                rates["rpstream search"].append(time_search(factors, options.snr_threshold))
             for name, command in peers.items():
                 rates[name] += filter(None, [time_peer(name, command)])
     if options.check:
@@ -136,6 +189,10 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3, help="the median is reported")
     parser.add_argument("--check", type=int, default=40, metavar="N", help="templates whose accuracy is checked")
     parser.add_argument("--peers", metavar="PYTHON", help="an interpreter that has SGNL and matchedfilter")
+    parser.add_argument("--only", nargs="+", default=[""], metavar="PEER", help="only the peers whose names begin so")
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="another release, with its loops built")
+    parser.add_argument("--simd", nargs="+", default=[instruction_set()], choices=instruction_sets())
+    parser.add_argument("--search", action="store_true", help="time one job of an archive search too")
     parser.add_argument("--no-peers", action="store_true", help="not even PyCBC Live")
     parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir(), "rpstream-sgnl-banks"))
     parser.add_argument("--plot", type=Path)
@@ -146,10 +203,8 @@ def main() -> None:
         results = {bank.name.partition(".")[0]: measure(bank, Path(scratch), options) for bank in options.banks}
     print()
     for bank, rates in results.items():
-        print(
-            bank
-            + "".join(f"\n  {name:16}{rate:12,.0f}{rates['rpstream'] / rate:8.1f}x" for name, rate in rates.items())
-        )
+        ours = next(iter(rates.values()))
+        print(bank + "".join(f"\n  {name:24}{rate:12,.0f}{ours / rate:8.1f}x" for name, rate in rates.items()))
     if options.plot:
         plot(results, options.plot)
 

@@ -1,4 +1,4 @@
-"""The two ways from a shard's correlations to its peaks: rebuild every template's SNR, or confirm a scout's suspects."""
+"""Two ways from a shard's correlations to its peaks: rebuild every template's SNR, or confirm a scout's suspects."""
 
 import numpy as np
 from numpy.typing import NDArray

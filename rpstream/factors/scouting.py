@@ -25,7 +25,7 @@ from rpstream.kernels.reconstruction import SNR_RATE
 from rpstream.kernels.screening import FOLLOWERS, SCOUT_RATE, Screen, follower_bytes, leader_bytes
 from rpstream.noise.whitening import WhiteningFilter
 
-LEAST_THRESHOLD = 4.9
+LEAST_THRESHOLD = 5.0
 """Below it, confirming suspects takes longer than correlating every row of B."""
 
 FEWEST_TEMPLATES = 2000

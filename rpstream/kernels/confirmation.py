@@ -17,7 +17,7 @@ LARGEST_WORD, NODE_UNIT, FRACTION_UNIT = 2**15 - 1, 2**16, 2**14
 
 @dataclass(frozen=True)
 class PiecewiseGroups:
-    """QB for some groups, and where it is needed in each piece of the band. The groups' arrays are joined end to end."""
+    """QB for some groups, and where it is needed in each piece of the band. Their arrays are joined end to end."""
 
     ranks: NDArray[np.int32]  # (group,)
     sizes: NDArray[np.int32]  # (group,) templates

@@ -113,7 +113,9 @@ def test_a_lane_that_joins_late_is_sent_the_strain_that_it_confirms_in(light, st
     nodes = [source, whitener, projector, replace(correlator, element=relay, feeds=["emitter"]), emitter]
     results = Results(list(messages_of(nodes)))
     assert 15 < sum(bool(one["blind"]) for one in results.of("status")) < 25
-    np.testing.assert_equal(*([one for one in run.of("triggers") if one["start_ns"] > at(28)] for run in (results, scouted)))
+    np.testing.assert_equal(
+        *([one for one in run.of("triggers") if one["start_ns"] > at(28)] for run in (results, scouted))
+    )
 
 
 def test_only_groups_with_high_thresholds_are_scouted_and_both_kinds_are_stored(light, tmp_path, monkeypatch):
@@ -124,4 +126,6 @@ def test_only_groups_with_high_thresholds_are_scouted_and_both_kinds_are_stored(
     np.testing.assert_allclose(fit.band_power, fitted(light, 4.5).band_power)
     write_shards(tmp_path / "shards", fit.shards)
     stored = read_shards(tmp_path / "shards")
-    np.testing.assert_equal(*([[vars(part) for part in vars(one).values()] for one in run] for run in (stored, fit.shards)))
+    np.testing.assert_equal(
+        *([[vars(part) for part in vars(one).values()] for one in run] for run in (stored, fit.shards))
+    )

@@ -6,7 +6,7 @@
  *
  * The including file defines `lookup`. */
 
-enum { CENTRE = MARGIN + 2 * SUSPECT_REACH, AROUND = 2 * CENTRE, GUARD = 16 }; /* GUARD bins pad a piece on each side */
+enum { CENTRE = MARGIN + 2 * SUSPECT_REACH, AROUND = 2 * CENTRE, GUARD = 48 }; /* GUARD bins pad a piece on each side */
 
 enum { SAME_SUSPECT = 2 };
 
@@ -119,9 +119,14 @@ INLINE wide add_piece(const Confirmation *job, const Bench *bench, const Source 
     return norm;
 }
 
-INLINE void fold(const float *restrict fine, float *restrict coarse, ptrdiff_t first, ptrdiff_t stop) {
-    for (ptrdiff_t k = first; k < stop; k++)
-        coarse[k] = fine[2 * k] + 0.5625f * (fine[2 * k - 1] + fine[2 * k + 1]) - 0.0625f * (fine[2 * k - 3] + fine[2 * k + 3]);
+/* Adds nothing beyond `stop`, but may write zeros for up to LANES bins more. */
+INLINE void fold(const float *fine, float *coarse, ptrdiff_t first, ptrdiff_t stop) {
+    for (ptrdiff_t k = first; k < stop; k += LANES) {
+        const float *at = fine + 2 * k;
+        wide near = every_other(at - 1) + every_other(at + 1), far = every_other(at - 3) + every_other(at + 3);
+        wide folded = every_other(at) + 0.5625f * near - 0.0625f * far;
+        memcpy(coarse + k, &folded, sizeof folded);
+    }
 }
 
 /* `bench->series[n]` becomes the unnormalized SNR n samples after `time`, modulo SNR_RATE. Returns the squared norm. */

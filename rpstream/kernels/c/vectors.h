@@ -72,6 +72,10 @@ INLINE cfloat total(cwide z) {
 }
 
 #if LANES == 16
+INLINE wide every_other(const float *from) {
+    return SHUFFLE_WIDE(load_wide(from), load_wide(from + 16), 0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30);
+}
+
 INLINE wide zip_low(wide a, wide b) { return SHUFFLE_WIDE(a, b, 0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23); }
 
 INLINE wide zip_high(wide a, wide b) {
@@ -93,6 +97,8 @@ INLINE void transpose(wide v[16]) {
     zip_all(v, other), zip_all(other, v), zip_all(v, other), zip_all(other, v);
 }
 #else
+INLINE wide every_other(const float *from) { return SHUFFLE(load(from), load(from + 8), 0, 2, 4, 6, 8, 10, 12, 14); }
+
 INLINE void store_complex(cfloat *to, cwide z) {
     floats low = SHUFFLE(z.re, z.im, 0, 8, 1, 9, 4, 12, 5, 13), high = SHUFFLE(z.re, z.im, 2, 10, 3, 11, 6, 14, 7, 15);
     store(to, SHUFFLE(low, high, 0, 1, 2, 3, 8, 9, 10, 11));

@@ -51,8 +51,8 @@ from rpstream.ranking.signal_tests import SignalTests
 from rpstream.ranking.triggers import NO_TRIGGERS, Columns, between, joined, length, ordered
 from rpstream.stream.element import Buffer, Element, Stage
 
-STRIDE = 8
-"""Seconds."""
+STRIDE, SCOUTED_STRIDE = 8, 2
+"""Seconds. Confirming a scout's suspect takes longer in a long stride."""
 
 LEAD_IN = 32 * RATE
 """Whitened strain that is kept from before a job's templates begin, for the slides of its first seeds."""
@@ -69,22 +69,24 @@ class Job:
     stop: int
     gates: tuple[Span, ...] = ()
     noise: Archive | None = None
+    stride: int = STRIDE
 
     def reach(self, factors: Factors) -> Span:
         """The strain that it depends on."""
-        return Span(self.start - history_needed(factors, STRIDE) - LEAD_IN - SETTLING_LENGTH, self.stop + _LOOK_AHEAD)
+        before = history_needed(factors, self.stride) + LEAD_IN + SETTLING_LENGTH
+        return Span(self.start - before, self.stop + _LOOK_AHEAD)
 
 
 def filter_job(bank: RankedBank, settings: Settings, job: Job) -> Filtered:
-    factors, settings = bank.factors, settings.model_copy(update={"stride": STRIDE})
+    factors, settings = bank.factors, settings.model_copy(update={"stride": job.stride})
     strides = _conditioned(job.archive, job, factors)
-    pieces = _steady_noise(_conditioned(job.noise, job, factors) if job.noise else strides)
+    pieces = _steady_noise(_conditioned(job.noise, job, factors) if job.noise else strides, job.stride)
     reconstructor, ranking = peak_elements(settings, bank, lanes=1)
-    usage = Usage(STRIDE, thresholds=reconstructor.thresholds)
+    usage = Usage(job.stride, thresholds=reconstructor.thresholds)
     fitter = _Fitter(factors, usage, settings, pieces, configured_psd(settings, factors, job.archive.ifo))
-    whitener = Whitener(history_needed(factors, STRIDE) + LEAD_IN, settings.whitener.gate_threshold, job.gates)
+    whitener = Whitener(history_needed(factors, job.stride) + LEAD_IN, settings.whitener.gate_threshold, job.gates)
     front = Stage([fitter, whitener, Inspector(settings.refresher.normalize)])
-    lane, back = Stage([Projector(STRIDE), Correlator(STRIDE), reconstructor]), Stage(ranking)
+    lane, back = Stage([Projector(job.stride), Correlator(job.stride), reconstructor]), Stage(ranking)
 
     results = _Results(factors, job)
     for buffer in (one for stride in strides for one in front.process(stride)):
@@ -94,15 +96,15 @@ def filter_job(bank: RankedBank, settings: Settings, job: Job) -> Filtered:
 
 
 def _conditioned(archive: Archive, job: Job, factors: Factors) -> list[Buffer]:
-    reach, stride = job.reach(factors), STRIDE * RATE
+    reach, stride = job.reach(factors), job.stride * RATE
     source = ArchiveSource(archive, job.start, reach.stop, job.start - reach.start, stride=stride)
     conditioner = Conditioner(stride, factors.f_low)
     return [*(one for piece in source.buffers(Event()) for one in conditioner.process(piece)), *conditioner.finish()]
 
 
-def _steady_noise(buffers: list[Buffer]) -> list[SteadyNoise]:
+def _steady_noise(buffers: list[Buffer], seconds: int) -> list[SteadyNoise]:
     strides = [one for one in buffers if isinstance(one, Conditioned)]
-    timeline, segments = Timeline(strides[0].start, STRIDE * RATE + SEGMENT), list[tuple[Span, NDArray]]()
+    timeline, segments = Timeline(strides[0].start, seconds * RATE + SEGMENT), list[tuple[Span, NDArray]]()
     for stride in strides:
         timeline.add_conditioned(stride.samples, stride.stop, stride.gaps)
         segments += new_segments(timeline, stride.stride_start)
@@ -129,7 +131,7 @@ class _Fitter(Element):
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
         match buffer:
             case Due():
-                middle = buffer.stop - STRIDE * RATE // 2
+                middle = buffer.stop - len(buffer.samples) // 2
                 number = sum(piece.start <= middle for piece in self.pieces[1:]) if not self.given else 0
                 if number != self._number:
                     self._number = number
@@ -156,7 +158,7 @@ class _Fitter(Element):
         fit = fit_factors(self.factors, whitening, self.usage)
         self._meter = DriftMeter(whitening, fit.band_power, None)
         self._levels = piece.levels(self._meter) if piece and self.settings.refresher.normalize else None
-        tests = SignalTests(self.factors, whitening, STRIDE, folded=False)
+        tests = SignalTests(self.factors, whitening, self.usage.stride, folded=False)
         valid_from = piece.start if piece and piece.has_fallen and not self.given else None
         yield from fit_buffers(fit, tests, replace(stride, epoch=self._epoch), valid_from)
 

@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 
 from rpstream.elements.sources.archive import ArchiveSource
 from rpstream.elements.sources.patching import joined
+from rpstream.factors.scouting import scouted_groups
 from rpstream.io.results.job_cache import fingerprint
 from rpstream.io.strain.archive import Archive, identity, single_rate_parts
 from rpstream.io.strain.derived import Derived
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import Span, clipped, from_ns
-from rpstream.pipeline.archive.filtering import Job
+from rpstream.pipeline.archive.filtering import SCOUTED_STRIDE, STRIDE, Job
 from rpstream.pipeline.assembly import configured_psd, peak_elements
 from rpstream.pipeline.settings import Settings
 from rpstream.ranking.ranked_bank import RankedBank
@@ -25,7 +26,8 @@ from rpstream.times import NS_PER_SECOND
 LENGTH = 1024 * RATE
 """Jobs end at multiples of this in GPS time, so that more data change only the jobs that they touch."""
 
-_SHORTEST = LENGTH // 4  # A shorter end goes with its neighbour.
+_MANY_SCOUTED, _LONG_LENGTH = 100_000, 4 * LENGTH  # Fitting so many takes as long as filtering for ten minutes.
+_SHORTEST = 4  # An end that is so many times shorter than a job goes with its neighbour.
 _BRIDGED = 64 * RATE  # A job goes on across a gap this long, and one PSD serves both sides.
 
 
@@ -52,8 +54,25 @@ class Confined(Derived):
         return samples
 
 
+@dataclass(frozen=True)
+class JobShape:
+    length: int = LENGTH  # samples
+    stride: int = STRIDE  # seconds
+
+    @classmethod
+    def of(cls, bank: RankedBank, settings: Settings) -> "JobShape":
+        numbers = scouted_groups(bank.factors, peak_elements(settings, bank, 1)[0].thresholds, SCOUTED_STRIDE)
+        scouted = sum(len(bank.factors.groups[number].sigmas) for number in numbers)
+        return cls(_LONG_LENGTH if scouted > _MANY_SCOUTED else LENGTH, SCOUTED_STRIDE if scouted else STRIDE)
+
+
 def jobs_of(
-    archive: Archive, start: int | None, stop: int | None, segments_ns: segmentlist | None, gates_ns: segmentlist
+    archive: Archive,
+    start: int | None,
+    stop: int | None,
+    segments_ns: segmentlist | None,
+    gates_ns: segmentlist,
+    shape: JobShape,
 ) -> list[Job]:
     """In order of time. `start` and `stop` are in samples. Strain outside `segments_ns` is not even read."""
     gates, jobs = [Span(from_ns(first), from_ns(last)) for first, last in gates_ns], []
@@ -62,8 +81,8 @@ def jobs_of(
         # A gap that holds strain of another rate is that strain's to search.
         for run in joined(ArchiveSource(part, start, stop).spans(), _BRIDGED if len(parts) == 1 else RATE):
             jobs += [
-                Job(part, first, last, tuple(clipped(gates, first - LENGTH, last + LENGTH)))
-                for first, last in _cut(run)
+                Job(part, first, last, tuple(clipped(gates, first - LENGTH, last + LENGTH)), stride=shape.stride)
+                for first, last in _cut(run, shape.length)
             ]
     has_data = (job for job in jobs if ArchiveSource(job.archive, job.start, job.stop).spans())
     return sorted(has_data, key=lambda job: job.start)
@@ -89,8 +108,9 @@ class JobKeys:
         return f"{job.archive.ifo}-{job.start // RATE}-{key[:24]}"
 
 
-def _cut(run: Span) -> Iterator[tuple[int, int]]:
-    inner = range(-(-(run.start + _SHORTEST) // LENGTH) * LENGTH, run.stop - _SHORTEST + 1, LENGTH)
+def _cut(run: Span, length: int) -> Iterator[tuple[int, int]]:
+    shortest = length // _SHORTEST
+    inner = range(-(-(run.start + shortest) // length) * length, run.stop - shortest + 1, length)
     return pairwise([run.start, *inner, run.stop])
 
 

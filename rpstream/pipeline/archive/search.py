@@ -26,7 +26,7 @@ from rpstream.io.strain.archive import Archive
 from rpstream.noise.conditioning import RATE
 from rpstream.pipeline.archive.detectors import VETOED, FilteredDetector, compare_detectors
 from rpstream.pipeline.archive.filtering import Job, filter_job
-from rpstream.pipeline.archive.plan import JobKeys, jobs_of
+from rpstream.pipeline.archive.plan import JobKeys, JobShape, jobs_of
 from rpstream.pipeline.settings import Pipeline, Settings
 from rpstream.pipeline.workers import Workers
 from rpstream.ranking.ranked_bank import RankedBank
@@ -134,9 +134,8 @@ class ArchiveSearch:
 
     def _jobs(self, archive: Archive, inputs: Inputs) -> list[Job]:
         ifo = site(archive.ifo).frDetector.prefix
-        return jobs_of(
-            archive, inputs.start, inputs.stop, inputs.segments.get(ifo), inputs.gates.get(ifo, segmentlist())
-        )
+        gates, shape = inputs.gates.get(ifo, segmentlist()), JobShape.of(self._statistic.bank, self._settings(ifo))
+        return jobs_of(archive, inputs.start, inputs.stop, inputs.segments.get(ifo), gates, shape)
 
     def _settings(self, ifo: str) -> Settings:
         settings = self._pipeline.detectors.get(ifo, self._pipeline.shared)
