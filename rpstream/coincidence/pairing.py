@@ -49,6 +49,8 @@ def pairs_within(
     earliest, latest = (np.searchsorted(second["time_ns"], first["time_ns"] + lag_ns) for lag_ns in lags_ns)
     parts = []
     for left, left_keys, right, right_keys in _alike(statistic, first, second):
+        by_key = np.argsort(left_keys, kind="stable")  # Searches in rising order stay in the cache.
+        left, left_keys = left[by_key], left_keys[by_key]
         codes = np.sort(right_keys * (length(second) + 1) + right)
         starts, stops = (
             np.searchsorted(codes, left_keys * (length(second) + 1) + at[left]) for at in (earliest, latest)
@@ -113,7 +115,9 @@ class _Index:
 
     def __init__(self, first: _Side, second: _Side) -> None:
         self._is_swapped = len(first.rows) < len(second.rows)
-        self._asking, asked = (second, first) if self._is_swapped else (first, second)
+        asking, asked = (second, first) if self._is_swapped else (first, second)
+        by_key = np.argsort(asking.keys, kind="stable")  # Searches in rising order stay in the cache.
+        self._asking = _Side(asking.rows[by_key], asking.keys[by_key], asking.loudness[by_key])
         codes = asked.keys * self._SPAN + self._depth(asked.loudness)
         order = np.argsort(codes, kind="stable")
         self._codes, self._rows = codes[order], asked.rows[order]

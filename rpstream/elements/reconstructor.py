@@ -53,7 +53,7 @@ class Reconstructor(Element):
                 self._spectra.replace(buffer.start, buffer.samples)
                 self._gains = buffer.gains
             case Whitened() if self._spectra:
-                self._spectra.extend(buffer.start, buffer.samples)
+                self._spectra.extend(buffer.start + len(buffer.samples), buffer.samples)
             case CorrelationHistory():
                 self._shards[buffer.number].remember(buffer.series, self._gains)
             case Correlations():

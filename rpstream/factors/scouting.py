@@ -31,7 +31,7 @@ LEAST_THRESHOLD = 5.0
 FEWEST_TEMPLATES = 2000
 """Fewer are not worth the transforms of the data that confirming needs."""
 
-SHARD_SIZES = 16_000, 100_000
+SHARD_SIZES = 25_000, 100_000
 """Templates: a quarter of those scouted, within these bounds. It does not depend on the lanes, so results do not."""
 
 DROPPED_ENERGY = 4e-3

@@ -25,7 +25,10 @@ from rpstream.pipeline.workers import local_workers
 from rpstream.stream.element import Buffer
 
 THRESHOLD = 5.3
-KEYS = {"reconstructor": {"snr_threshold": THRESHOLD, "flood_budget": math.inf}, "refresher": {"drift_threshold": 1.0}}
+KEYS = {
+    "reconstructor": {"snr_threshold": THRESHOLD, "flood_budget": math.inf},
+    "refresher": {"drift_threshold": 1.0, "normalize": False},
+}
 # The first three are at the edge between two strides' mergers, and the last at that between their scouts' columns.
 MERGERS = {5: 30.8125, 700: 33.812, 1300: 36.8135, 1900: 39.4, 2100: 42.875}
 
@@ -85,10 +88,14 @@ def test_a_flood_of_suspects_is_cut_and_declared_and_keeps_its_best(light):
     assert flooded and all(at(20) < one["stop_ns"] < at(37) and one["flood_threshold"] > THRESHOLD for one in flooded)
 
 
-def test_jobs_and_lanes_give_the_same_results(light, strain, scouted):
-    nodes = replay_nodes(Settings.model_validate(KEYS | {"lanes": 2}), light, strain, psd=CURVE)
+def test_jobs_and_lanes_give_the_same_results_while_the_gains_move(light):
+    rising = Altered(noise(40), lambda t, x: x * (1 + t / 60))
+    keys = KEYS | {"refresher": {"drift_threshold": 1.0}}
+    local = search(light, rising, CURVE, **keys)
+    assert len(local.triggers["snr"]) > 1000
+    nodes = replay_nodes(Settings.model_validate(keys | {"lanes": 2}), light, rising, psd=CURVE)
     with local_workers(1, JobCache(None)) as workers:
-        np.testing.assert_equal(list(messages_of(on_workers(nodes, workers, 3 * 2048))), scouted.messages)
+        np.testing.assert_equal(list(messages_of(on_workers(nodes, workers, 3 * 2048))), local.messages)
 
 
 class LateLink:
