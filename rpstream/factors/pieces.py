@@ -140,8 +140,9 @@ def _crossovers(group: Group, stride: float) -> dict[int, tuple[float, float]]:
         if duration > shortest_piece(stride):
             width = _CROSSOVER_BINS / (duration / 2)
             room = duration / 2 - stride - _SPARE - _CROSSOVER_RINGING / width
+            fitting = float(grid[np.count_nonzero(before[:-1] > room)])
             # The band's sharp lower edge rings for longer than a crossover does.
-            low = max(float(grid[min(np.count_nonzero(before > room), len(grid) - 1)]), grid[0] + 1 / duration, lowest)
+            low = max(fitting, grid[0] + 1 / duration, lowest)
             crossovers[duration] = low, (lowest := low + width)
     return crossovers
 

@@ -170,7 +170,7 @@ def _ratios(lengths: NDArray, coefficients: NDArray[np.complex64]) -> NDArray[np
     return (lengths / np.maximum(np.linalg.norm(coefficients, axis=1), 1e-6))[:, None].astype(np.float32)
 
 
-def _to_one_level(coefficients: NDArray[np.complex64], levels: NDArray) -> tuple[NDArray[np.complex64], float]:
+def _to_one_level(coefficients: NDArray, levels: NDArray) -> tuple[NDArray, float]:
     """What multiplies the rows' correlations, and the level for all. `levels` are for the coefficients as given."""
     scaled = coefficients.conj() / levels[:, None].astype(np.float32)
     longest = max(float(np.linalg.norm(scaled, axis=1).max()), 1e-6)

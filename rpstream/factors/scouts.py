@@ -60,7 +60,7 @@ def make_scouts(groups: Sequence[Group], thresholds: NDArray, weights: NodeWeigh
     while waiting:
         members = np.sort(waiting.pop())
         shifts, tracks = _shifted(alignment, members)
-        nodes = tracks.nodes(*alignment.frequencies[[0, -1]], _NODE_REFINEMENT)
+        nodes = tracks.nodes(alignment.frequencies[0], alignment.frequencies[-1], _NODE_REFINEMENT)
         if len(nodes) > MOST_NODES and len(members) > 1:
             waiting += halves(alignment.points, members)[::-1]
             continue

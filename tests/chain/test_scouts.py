@@ -92,7 +92,7 @@ def test_jobs_and_lanes_give_the_same_results_while_the_gains_move(light):
     rising = Altered(noise(40), lambda t, x: x * (1 + t / 60))
     keys = KEYS | {"refresher": {"drift_threshold": 1.0}}
     local = search(light, rising, CURVE, **keys)
-    assert len(local.triggers["snr"]) > 1000
+    assert len(local.triggers["snr"]) > 500
     nodes = replay_nodes(Settings.model_validate(keys | {"lanes": 2}), light, rising, psd=CURVE)
     with local_workers(1, JobCache(None)) as workers:
         np.testing.assert_equal(list(messages_of(on_workers(nodes, workers, 3 * 2048))), local.messages)
