@@ -15,8 +15,6 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import closing, suppress
-from itertools import groupby
-from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -91,9 +89,7 @@ def hazards(folder: Path, factors: Path, seconds: int = 1800 + LEAD_IN) -> None:
     cores = (last["cpu"] - first["cpu"]) / (last["received"] - first["received"])
     print(f"{cores:.2f} cores without the refreshes, and at most {max(one['memory'] for one in measured):.1f} GB")
     for ifo in IFOS:
-        states = [(one["detectors"][ifo].get("refreshing"), one["received"]) for one in statuses]
-        runs = [[time for _, time in run] for is_on, run in groupby(states, itemgetter(0)) if is_on]
-        print(f"{ifo}'s refreshes took", [round(run[-1] - run[0]) for run in runs], "s")
+        print(f"{ifo}'s refreshes took {refresh_seconds(folder / 'rpstream-all-sky' / ifo)} s")
     spans = {
         "all": (0, seconds + 60),
         "glitches": (glitch_at, glitch_at + 40),

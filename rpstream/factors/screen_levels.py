@@ -11,7 +11,7 @@ from scipy import special
 WEAKEST_PEAK = 0.3
 """The levels are set for peaks this far above the threshold. That is the typical one among those over 0.2."""
 
-FOLLOWER_MISSES, LEADER_MISSES = 0.003, 0.005
+FOLLOWER_MISSES, LEADER_MISSES = 0.0025, 0.0035
 """The shares of such peaks that the two steps of the screen may lose."""
 
 LOWEST_LEVEL = 0.5

@@ -91,7 +91,8 @@ class Searched:
 
 def archive_ranker(pipeline: Pipeline, factors: Factors) -> ArchiveRanker:
     shared, rules = pipeline.shared, pipeline.coincidence
-    statistic = Statistic(factors, read_model(shared.model).for_threshold(shared.reconstructor.snr_threshold))
+    thresholds = shared.reconstructor.snr_threshold, shared.reconstructor.highest_snr_threshold
+    statistic = Statistic(factors, read_model(shared.model).for_threshold(*thresholds))
     rule = SeedRule.of(statistic, rules.max_far, rules.loud_snr, round(shared.emitter.cluster_window * NS_PER_SECOND))
     classifier = SourceClassifier(statistic, rules.merger_rates.given)
     return ArchiveRanker(statistic, rule, Verdicts(statistic, classifier, rules.max_far, rules.loud_snr))
