@@ -14,7 +14,9 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -39,13 +41,17 @@ def run(folder: Path, pipeline: str, factors: Path, strains: list[Archive], seco
     for strain in strains:
         harness.write_frames(folder / "frames", strain, 0, LEAD_IN)
         harness.write_frames(folder / "staged", strain, LEAD_IN, seconds + 1)
+    for ifo in IFOS:
+        pipeline = pipeline.replace(f"[detectors.{ifo}]", f'[detectors.{ifo}]\noutput.publish = "ipc://{folder}/{ifo}"')
     (folder / "pipeline.toml").write_text(pipeline.replace("source = { ", "source = { timeout = 3600, "))
     command = [*harness.RPSTREAM, "run", "pipeline.toml", "--factors", factors, "--publish", harness.endpoint(folder)]
     launched, origin = time.time(), None
     with (
         Subscriber(harness.endpoint(folder), ["status", "candidate"]) as subscriber,
         subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as process,
+        ExitStack() as stack,
     ):
+        detectors = [stack.enter_context(Subscriber(f"ipc://{folder}/{ifo}", ["status"])) for ifo in IFOS]
         try:
             for message in harness.messages(process, subscriber):
                 now = message["stop_ns"] / 1e9 - harness.START if message["type"] == "status" else 0
@@ -55,6 +61,9 @@ def run(folder: Path, pipeline: str, factors: Path, strains: list[Archive], seco
                         cpu = harness.cpu_by_thread(process.pid)["all"]
                         costs = {"memory": harness.memory(process.pid, "VmRSS"), "cpu": cpu}
                     yield message | costs | {"received": received, "origin": origin}
+                    for detector in detectors:
+                        while status := detector.receive(0):
+                            yield status | {"type": "detector status", "received": received, "origin": origin}
                 elif now > LEAD_IN - 1 and all(one["state"] == "searching" for one in message["detectors"].values()):
                     print(f"both are searching {time.time() - launched:.0f} s after the start", flush=True)
                     origin = time.time() + 5 - LEAD_IN
@@ -89,7 +98,9 @@ def hazards(folder: Path, factors: Path, seconds: int = 1800 + LEAD_IN) -> None:
     cores = (last["cpu"] - first["cpu"]) / (last["received"] - first["received"])
     print(f"{cores:.2f} cores without the refreshes, and at most {max(one['memory'] for one in measured):.1f} GB")
     for ifo in IFOS:
-        print(f"{ifo}'s refreshes took {refresh_seconds(folder / 'rpstream-all-sky' / ifo)} s")
+        own = (one for one in messages if one["type"] == "detector status" and one["ifo"] == ifo)
+        runs = [list(run) for is_refreshing, run in groupby(own, itemgetter("refreshing")) if is_refreshing]
+        print(f"{ifo}'s refreshes took", [round(run[-1]["received"] - run[0]["received"]) for run in runs], "s")
     spans = {
         "all": (0, seconds + 60),
         "glitches": (glitch_at, glitch_at + 40),

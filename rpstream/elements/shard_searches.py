@@ -16,7 +16,11 @@ from rpstream.ranking.triggers import Columns
 from rpstream.times import NS_PER_SECOND
 
 _STEP = SNR_RATE // SCOUT_RATE
-_USUAL_ROOM, _LEAST_ROOM = 3, 1500  # A shard confirms so many times the suspects of noise, and so many more.
+
+# Besides its share of the flood budget, a shard confirms so many times the suspects that noise gives it, and so many
+# more. Beyond that it is flooded, and confirms only the last number.
+_USUAL_ROOM, _SIGNAL_ROOM, _FLOOD_ROOM = 3, 1500, 200
+_MOST_SUSPECTS = 64  # of one template in a stride, if the budget has no limit
 
 
 class ShardSearch:
@@ -77,16 +81,16 @@ class ScoutedSearch(ShardSearch):
         self._screen, self._followers = Screen(**shard.screen), Followers(**shard.followers)
         self._tables, self._spectra = PiecewiseGroups(**shard.groups), spectra
         super().__init__(shard.members, self._tables.sizes, thresholds)
-        self._extra_room = _LEAST_ROOM + min(spare / PEAK_COST, SNR_RATE / MARGIN) * len(self._groups)
+        self._spare_room = round(min(spare / PEAK_COST, _MOST_SUSPECTS) * len(self._groups))
 
     def remember(self, series: NDArray[np.complex64], gains: NDArray[np.float32]) -> None:
         self._waiting = _later(self._suspects(series, gains[self.members["groups"]])[0], series)
 
     def search(self, stride: Correlations, budget: NDArray) -> Columns:
         found, raised = self._suspects(stride.series, stride.gains)
-        if raised > 1:
+        if raised:
             budget["templates"] += len(self._groups)
-            budget["threshold"] = np.maximum(budget["threshold"], raised * self.thresholds.max())
+            budget["threshold"] = np.maximum(budget["threshold"], max(raised, 1) * self.thresholds.max())
         suspects, length = np.hstack([self._waiting, found]), _STEP * stride.series.shape[1]
         self._waiting = _later(found, stride.series)
 
@@ -97,12 +101,12 @@ class ScoutedSearch(ShardSearch):
         return self._columns(peaks, stride, norms)
 
     def _suspects(self, series: NDArray, gains: NDArray) -> tuple[NDArray[np.int32], float]:
-        """(template or time, suspect), and the factor by which too many of them have raised the thresholds."""
+        """(template or time, suspect), and the factor by which a flood has raised the thresholds, or 0."""
         followers, seconds = self._followers, series.shape[1] / SCOUT_RATE
-        room = round(_USUAL_ROOM * float(followers.suspect_rates.sum()) * seconds + self._extra_room)
-        found = find_suspects(self._screen, series, gains[followers.groups], room)
+        room = round(_USUAL_ROOM * float(followers.suspect_rates.sum()) * seconds) + _SIGNAL_ROOM
+        rooms = room + self._spare_room, _FLOOD_ROOM + self._spare_room
+        found, raised = find_suspects(self._screen, series, gains[followers.groups], *rooms)
         times = 2 * MARGIN + _STEP * found["column"] + followers.shifts[found["follower"]]
-        raised = float(found["height"].min()) if len(found) == room else 1.0
         return np.stack([followers.templates[found["follower"]], times]), raised
 
 

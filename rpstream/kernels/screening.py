@@ -56,10 +56,16 @@ def _rounded(coefficients: NDArray) -> NDArray[np.int8]:
     return np.rint(COEFFICIENT_LENGTH * parts).astype(np.int8).reshape(len(parts), -1, 2)
 
 
-def find_suspects(screen: Screen, series: NDArray[np.complex64], gains: NDArray[np.float32], most: int) -> NDArray:
-    """The `most` highest, as SUSPECT records in no order. `series` is (row, column); `gains` has one for each scout."""
-    columns, suspects = series.shape[1], np.empty(most, SUSPECT)
+def find_suspects(
+    screen: Screen, series: NDArray[np.complex64], gains: NDArray[np.float32], room: int, flood_room: int
+) -> tuple[NDArray, float]:
+    """SUSPECT records in no order, and 0. `series` is (row, column), and `gains` has one for each scout.
+
+    If there are more than `room`, it gives only the highest `flood_room`, and the least of their heights.
+    """
+    columns, suspects, raised = series.shape[1], np.empty(room, SUSPECT), np.empty(1, np.float32)
     if columns % STRIDE_UNIT:
         series = np.pad(series, [(0, 0), (0, -columns % STRIDE_UNIT)])
-    arrays = *vars(screen).values(), gains, series, _CREST_INTERPOLATOR, suspects
-    return suspects[: _loops.screen_families(instruction_set(), series.shape[1], columns, *arrays)]
+    arrays = *vars(screen).values(), gains, series, _CREST_INTERPOLATOR, suspects, raised
+    count = _loops.screen_families(instruction_set(), series.shape[1], columns, flood_room, *arrays)
+    return suspects[:count], float(raised[0])

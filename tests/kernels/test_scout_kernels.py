@@ -51,8 +51,10 @@ def scout(rng, rank, columns, leader_level=0.0):
     return screen, series.astype(np.complex64), np.abs(followers @ fine)
 
 
-def screened(screen, series, most=10_000, gain=1.0):
-    return find_suspects(screen, series, np.full(1, gain, np.float32), most)
+def screened(screen, series, gain=1.0):
+    suspects, raised = find_suspects(screen, series, np.full(1, gain, np.float32), 10_000, 1)
+    assert not raised
+    return suspects
 
 
 @given(SEEDS, st.sampled_from([4, 12, 64]), st.sampled_from([128, 512, 1024]), st.sampled_from([0, 1.2]))
@@ -76,9 +78,10 @@ def test_followers_are_only_looked_at_where_their_leader_has_a_hit():
 @pytest.mark.parametrize("most", [1, 7, 100])
 def test_a_flood_leaves_the_highest_suspects(most):
     screen, series, _ = scout(np.random.default_rng(1), 12, 512)
-    everything, kept = (np.sort(screened(screen, 30 * series, room)["height"]) for room in (10_000, most))
-    assert len(everything) > 1000
-    np.testing.assert_array_equal(kept, everything[-most:])
+    everything = np.sort(screened(screen, 30 * series)["height"])
+    kept, raised = find_suspects(screen, 30 * series, np.ones(1, np.float32), 500, most)
+    assert len(everything) > 1000 and raised == everything[-most]
+    np.testing.assert_array_equal(np.sort(kept["height"]), everything[-most:])
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, 3e38])

@@ -73,7 +73,7 @@ typedef struct {
 } Suspect;
 
 typedef struct {
-    size_t scouts, stride, columns, capacity; /* Only the first `columns` of a row are data. */
+    size_t scouts, stride, columns, room, flood_room; /* Only the first `columns` of a row are data. */
     const int32_t *ranks, *family_counts;       /* [scout] */
     const float *gains;                         /* [scout] */
     const float *levels;                        /* [scout][for leaders, for followers, its share half a column off] */
@@ -82,7 +82,8 @@ typedef struct {
     const int8_t *followers;                    /* [block], as leaders.h describes them */
     const cfloat *series;                       /* [row][stride] */
     const cfloat *interpolator;                 /* [CREST_PHASES][CREST_TAPS] */
-    Suspect *suspects;                          /* out: [capacity] */
+    Suspect *suspects;                          /* out: [room] */
+    float *raised;                              /* out: after a flood, the weakest height that was kept; or 0 */
 } Screening;
 
 /* Times count samples from the start of a tail of 2 MARGIN, as in a Reconstruction. confirm.h describes the tables. */

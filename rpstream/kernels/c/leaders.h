@@ -2,7 +2,8 @@
  * What passes both is a suspect. Columns are scaled to bytes as in screen.h.
  *
  * All leaders of a scout share one level, and so do its followers: each one's coefficients are scaled to suit.
- * Only `capacity` suspects are kept. Once there are so many, both levels rise with the weakest of them. */
+ * More suspects than there is room for are a flood. Only the highest `flood_room` are then kept, and both levels rise
+ * with the weakest of those. */
 
 /* In a column that holds more than noise and one peak, the rows that a filter lacks may hide more. These shares of the
  * two levels are the allowance for that, which then grows with the spread of what is hidden. What a follower lacks is
@@ -28,6 +29,7 @@ typedef struct {
     float *squares;                /* [column][re, im] */
     float leader_level, follower_level, coherence, raised;
     size_t count;                  /* of suspects, which are a heap with the weakest first */
+    int is_flooded;
 } Lookout;
 
 static inline size_t lay_out_lookout(Lookout *out, char *start, size_t stride, size_t rank) {
@@ -120,7 +122,7 @@ TARGET static void set_levels(Lookout *out, size_t stride) {
     for (size_t column = 0; column < stride; column += 2) {
         float excess = at_least(excesses[column], excesses[column + 1]);
         float spread = sqrtf(at_most(1 + excess / FILLED_QUADRATURES, MOST_CONCENTRATION * (1 + (excess + PEAK_ENERGY) / noise)));
-        float share = at_least(raised, 1) * (1 + LEADER_ALLOWANCE) - LEADER_ALLOWANCE * spread;
+        float share = raised > 1 ? raised : 1 + LEADER_ALLOWANCE * (1 - spread);
         floors[column / 2] = floor_of(leader * at_least(share, 0), scales[column]);
     }
 }
@@ -175,21 +177,29 @@ INLINE int any_follower_near(const Lookout *out, const int8_t *block, size_t hit
     return first_words(passed) != 0;
 }
 
-TARGET static void keep_suspect(const Screening *job, Lookout *out, Suspect suspect) {
-    Suspect *heap = job->suspects;
+/* Puts `suspect` in the place of the weakest. */
+INLINE void replace_weakest(Suspect *heap, size_t count, Suspect suspect) {
     size_t place = 0;
-    if (out->count < job->capacity) {
-        for (place = out->count++; place && heap[(place - 1) / 2].height > suspect.height; place = (place - 1) / 2)
-            heap[place] = heap[(place - 1) / 2];
-    } else {
-        if (suspect.height <= heap[0].height) return;
-        for (size_t child = 1; child < out->count; place = child, child = 2 * place + 1) {
-            child += child + 1 < out->count && heap[child + 1].height < heap[child].height;
-            if (heap[child].height >= suspect.height) break;
-            heap[place] = heap[child];
-        }
+    for (size_t child = 1; child < count; place = child, child = 2 * place + 1) {
+        child += child + 1 < count && heap[child + 1].height < heap[child].height;
+        if (heap[child].height >= suspect.height) break;
+        heap[place] = heap[child];
     }
     heap[place] = suspect;
+}
+
+TARGET static void keep_suspect(const Screening *job, Lookout *out, Suspect suspect) {
+    Suspect *heap = job->suspects;
+    if (!out->is_flooded && out->count < job->room) {
+        size_t place = out->count++;
+        for (; place && heap[(place - 1) / 2].height > suspect.height; place = (place - 1) / 2)
+            heap[place] = heap[(place - 1) / 2];
+        heap[place] = suspect;
+        return;
+    }
+    for (out->is_flooded = 1; out->count > job->flood_room; out->count--)
+        replace_weakest(heap, out->count - 1, heap[out->count - 1]);
+    if (suspect.height > heap[0].height) replace_weakest(heap, out->count, suspect);
 }
 
 /* One follower's highest power at a column and the quarters that it owns. `z` is its values around there. */
@@ -300,12 +310,13 @@ TARGET static ptrdiff_t screen_families(const Screening *job) {
         set_levels(&out, job->stride);
         for (size_t left = job->family_counts[scout], count; left; left -= count) {
             screen_batch_of_families(job, &out, &next, count = left < FAMILY_BATCH ? left : FAMILY_BATCH);
-            if (out.count == job->capacity && job->suspects[0].height > WORTH_RAISING * out.raised) {
+            if (out.is_flooded && job->suspects[0].height > WORTH_RAISING * out.raised) {
                 out.raised = job->suspects[0].height;
                 set_levels(&out, job->stride);
             }
         }
     }
+    *job->raised = out.is_flooded ? job->suspects[0].height : 0;
     free(memory);
     return (ptrdiff_t)out.count;
 }

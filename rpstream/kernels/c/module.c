@@ -168,25 +168,26 @@ static int holds_families(const Screening *job, const Py_buffer *leaders, const 
 }
 
 static PyObject *py_screen_families(PyObject *Py_UNUSED(module), PyObject *args) {
-    enum { RANKS, FAMILIES, LEVELS, BLOCKS, LEADERS, FOLLOWING, GAINS, SERIES, INTERPOLATOR, SUSPECTS, ARRAYS };
+    enum { RANKS, FAMILIES, LEVELS, BLOCKS, LEADERS, FOLLOWING, GAINS, SERIES, INTERPOLATOR, SUSPECTS, RAISED, ARRAYS };
     Py_buffer a[ARRAYS];
     const char *name;
-    Py_ssize_t stride, columns;
-    if (!PyArg_ParseTuple(args, "snny*y*y*y*y*y*y*y*y*w*", &name, &stride, &columns, a + RANKS, a + FAMILIES, a + LEVELS,
+    Py_ssize_t stride, columns, flood_room;
+    if (!PyArg_ParseTuple(args, "snnny*y*y*y*y*y*y*y*y*w*w*", &name, &stride, &columns, &flood_room, a + RANKS, a + FAMILIES, a + LEVELS,
                           a + BLOCKS, a + LEADERS, a + FOLLOWING, a + GAINS, a + SERIES, a + INTERPOLATOR,
-                          a + SUSPECTS))
+                          a + SUSPECTS, a + RAISED))
         return NULL;
     Screening job = {
         .scouts = a[RANKS].len / sizeof(int32_t), .stride = stride, .columns = columns,
-        .capacity = a[SUSPECTS].len / sizeof(Suspect), .ranks = a[RANKS].buf, .family_counts = a[FAMILIES].buf,
+        .flood_room = flood_room, .raised = a[RAISED].buf, .room = a[SUSPECTS].len / sizeof(Suspect), .ranks = a[RANKS].buf, .family_counts = a[FAMILIES].buf,
         .gains = a[GAINS].buf, .levels = a[LEVELS].buf, .block_counts = a[BLOCKS].buf,
         .leaders = a[LEADERS].buf, .followers = a[FOLLOWING].buf, .series = a[SERIES].buf,
         .interpolator = a[INTERPOLATOR].buf, .suspects = a[SUSPECTS].buf};
     const Kernels *kernels = NULL;
     int valid = choose(name, &kernels) && is_stride(job.stride, "stride") &&
                 (job.columns - 1 < job.stride || refuse("columns", "out of range")) &&
-                (job.capacity || refuse("suspects", "no room")) &&
-                holds(a + SUSPECTS, "suspects", job.capacity, sizeof(Suspect)) &&
+                (job.flood_room - 1 < job.room || refuse("flood_room", "out of range")) &&
+                holds(a + RAISED, "raised", 1, sizeof(float)) &&
+                holds(a + SUSPECTS, "suspects", job.room, sizeof(Suspect)) &&
                 holds_indices(a + RANKS, "ranks", job.scouts, 1, MAX_RANK) &&
                 holds_indices(a + FAMILIES, "family_counts", job.scouts, 1, MAX_COUNT) &&
                 holds(a + GAINS, "gains", job.scouts, sizeof(float)) &&
