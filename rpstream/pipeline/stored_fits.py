@@ -21,6 +21,7 @@ from rpstream.io.banks.factor_file import read_factors
 from rpstream.io.banks.shard_file import read_shards, write_shards
 from rpstream.io.results.job_cache import fingerprint
 from rpstream.io.results.journal import JOURNAL_RESERVE
+from rpstream.memory import return_freed_memory
 from rpstream.noise.whitening import WhiteningFilter
 from rpstream.pipeline.workers import serve_only_the_parent
 
@@ -51,6 +52,7 @@ class StoredFits:
             else:
                 log.info("fitting %d templates to the noise", len(factors.bank))
                 self._make_room(len(factors.bank) * _BYTES_A_TEMPLATE)
+                return_freed_memory()
                 renewed = self._in_process(path, whitening, usage, check)
                 if not (shards := read_shards(path)):
                     raise RpstreamError(f"{path} cannot be read back")
@@ -110,6 +112,7 @@ def _fit(parent: Connection) -> None:
         for shard, groups in fitted_shards(read_factors(factor_file).with_groups(earlier), whitening, usage):
             renewed.extend(groups)
             yield shard
+            return_freed_memory()
 
     with suppress(BrokenPipeError):
         try:

@@ -1,6 +1,5 @@
 """Run jobs in order on this machine's cores or on a Dask cluster, keeping what is finished."""
 
-import ctypes
 import logging
 import multiprocessing
 import os
@@ -22,12 +21,12 @@ from rpstream.errors import InputError, RpstreamError
 from rpstream.factors.model import Group
 from rpstream.factors.nodes import Tracks
 from rpstream.io.results.job_cache import JobCache, fingerprint
+from rpstream.memory import keep_freed_arrays
 from rpstream.stream import wire
 
 log = logging.getLogger(__name__)
 
 _CONNECT_TIMEOUT = 10
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 _RESULT_TYPES = {kind.__name__: kind for kind in (Group, Tracks, Peaks)}
 
 
@@ -140,10 +139,7 @@ def dask_workers(address: str, cache: JobCache) -> Iterator[Workers]:
 
 def _with_memory_reused(function: Callable, *arguments: object) -> Any:
     """Dask's nanny has glibc return freed arrays to the system, so that every stride would fault its pages in anew."""
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        # The limits to which glibc rises by itself in any other process.
-        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+    keep_freed_arrays()
     return function(*arguments)
 
 

@@ -31,7 +31,7 @@ LAYERS = [
     "factors",
     "bank noise kernels",
     "model",
-    "messages sites times errors logs",
+    "messages sites times errors logs memory",
 ]
 
 

@@ -13,6 +13,7 @@ from rpstream.coincidence.background import pair_names
 from rpstream.errors import InputError, RpstreamError
 from rpstream.io.banks.factor_file import read_factors
 from rpstream.io.results.journal import Journal
+from rpstream.memory import return_freed_memory
 from rpstream.messages import NETWORK, Candidate, Estimate, Member, Message, Status
 from rpstream.messages.status import as_delivered, network_status
 from rpstream.pipeline.daemon import HEARTBEAT
@@ -71,6 +72,7 @@ class LiveNetwork:
         for band in self._bands:
             band.start(directory, directory / "coincs", stack)
         self._kept_up = dict.fromkeys(self._earlier, time.monotonic())  # when each last had nothing to explain
+        return_freed_memory()
 
     def run(self, stopping: Event, beat: Callable[[], None]) -> Generator[Message]:
         """Yield what is published, and the main band's detectors' events and statuses, until `stopping` is set."""
