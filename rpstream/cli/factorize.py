@@ -88,7 +88,7 @@ def _print_result(output: Path, result: Mapping[str, Any]) -> None:
     print(f"rank ℓ:        {result['rank']}, summed over groups ({result['rank'] // 2} complex rows of B)")
     print(f"loss bound:    {result['loss_bound']:.1e} (worst template {result['worst_loss_bound']:.1e})")
     print(f"measured loss: {result['measured_loss']:.1e} of SNR, the mean for {result['checked']} full waveforms")
-    print(f"expected cost: {result['expected_cores']:.2g} cores in real time, at a 1 s stride")
+    print(f"expected cost: {result['expected_cores']:.2g} cores in real time, at a 1 s stride and a threshold of 4.5")
 
 
 def with_progress(groups: Iterator["Group"], templates: int) -> Iterator["Group"]:

@@ -1,7 +1,7 @@
 """Shift templates in time to their best overlap with each other, and sort them by what then tells them apart.
 
 A merger is a poor mark to align by: most of a light template's SNR comes a second or more before it. Aligned by the
-least squares of their phases, ten times as many neighbours look alike.
+least squares of their phases, twice as many neighbours look alike.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,6 +15,7 @@ from rpstream.factors.nodes import NodeWeights
 
 _NODE_STEP = 2  # The phase turns by under π between so many nodes.
 _FAINT = 0.1  # Of a group's typical amplitude. Below it a template has ended, and its phase means nothing.
+_BEATING = 4  # A power whose rises add up to so many times its mean has more than a merger's bump.
 _DIMENSIONS = 6
 _SAMPLE = 512  # templates from which a direction is judged
 
@@ -25,7 +26,7 @@ class Alignment:
 
     frequencies: NDArray[np.float64]
     delays: NDArray[np.float64]  # (template,) seconds by which to delay each, up to a constant
-    tracks: NDArray[np.float32]  # (template, frequency) seconds from the merger
+    tracks: NDArray[np.float32]  # (earliest or latest, template, frequency) seconds from the merger
     points: NDArray[
         np.float32
     ]  # (template, 6) A squared distance is the share of SNR² that two aligned templates miss.
@@ -34,7 +35,7 @@ class Alignment:
 def aligned(groups: Sequence[Group], frequencies: NDArray[np.float64], weights: NodeWeights) -> Alignment:
     """Fit  a + 2π f δ  to each phase Φ(f), weighted by the SNR² near each of `frequencies`."""
     parts = [_phases_and_tracks(group, frequencies) for group in groups]
-    phases, tracks = (np.concatenate(part) for part in zip(*parts, strict=True))
+    phases, tracks = (np.concatenate(part, axis=-2) for part in zip(*parts, strict=True))
     phases -= phases.mean(axis=0)
 
     power = weights.at(frequencies)
@@ -71,14 +72,18 @@ def _principal_axes(centred: NDArray) -> NDArray:
 
 
 def _phases_and_tracks(group: Group, frequencies: NDArray[np.float64]) -> tuple[NDArray, NDArray[np.float32]]:
-    """Both (template, frequency): the unwrapped phase, and the time  -Φ'(f) / 2π."""
+    """The (template, frequency) unwrapped phase Φ, and `Alignment.tracks`.
+
+    The time is -Φ'(f) / 2π. But a template whose amplitude beats has several tracks, anywhere among its group's.
+    """
     first, stop = np.searchsorted(group.nodes, frequencies[[0, -1]])
     used = slice(min(max(first - 1, 0), len(group.nodes) - 1 - _NODE_STEP), stop + _NODE_STEP, _NODE_STEP)
     nodes, tracks = group.nodes[used], group.tracks
     quotients = group.coefficients @ group.surrogates[:, used]
     turns = quotients[:, 1:] * quotients[:, :-1].conj()
     steps = np.arctan2(turns.imag.copy(), turns.real.copy())
-    steps *= np.abs(turns) > _FAINT**2 * np.median(group.power) / len(quotients)
+    sizes = np.abs(turns)
+    steps *= sizes > _FAINT**2 * np.median(group.power) / len(quotients)
 
     passed = np.clip((frequencies - nodes[:-1, None]) / np.diff(nodes)[:, None], 0, 1)  # (step, frequency)
     phases = steps @ passed.astype(np.float32) - 2 * np.pi * tracks.cycles(frequencies)
@@ -86,4 +91,6 @@ def _phases_and_tracks(group: Group, frequencies: NDArray[np.float64]) -> tuple[
     nearest = np.clip(np.searchsorted(nodes, frequencies) - 1, 0, len(nodes) - 2)
     offsets = -steps[:, nearest] / (2 * np.pi * np.diff(nodes)[nearest])
     reach = np.interp(frequencies, tracks.frequencies, tracks.latest - tracks.earliest) / 2
-    return phases, (tracks.middle(frequencies) + np.clip(offsets, -reach, reach)).astype(np.float32)
+    beats = np.sum(np.maximum(np.diff(sizes), 0), axis=1) > _BEATING * sizes.mean(axis=1)
+    outer = np.where(beats[:, None], np.array([-reach, reach])[:, None], np.clip(offsets, -reach, reach))
+    return phases, (tracks.middle(frequencies) + outer).astype(np.float32)

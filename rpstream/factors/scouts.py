@@ -1,6 +1,6 @@
 """A scout is a rough QB of a few thousand aligned templates: their low band, with all but a few percent of its SNR².
 
-It needs a fifth of the rows that their groups have, at half the sample rate. It is made from those groups for each
+It needs a third of the rows that their groups have, at half the sample rate. It is made from those groups for each
 PSD, so the factor file does not hold it.
 """
 
@@ -18,10 +18,9 @@ from rpstream.factors.nodes import NodeWeights, Tracks, interpolation
 from rpstream.factors.screen_levels import follower_levels, peak_rate
 from rpstream.kernels.screening import ROWS_IN_LINE
 
-LARGEST_SCOUT = 4096
-"""Templates."""
+LARGEST_SCOUT, MOST_NODES = 4096, 400
+"""The first is in templates. A larger scout would need fewer rows for each, but each would have more coefficients."""
 
-MOST_NODES = 400
 HIGHEST_FREQUENCY = 490.0
 LOW_END = 0.006
 """The share of an inspiral's SNR² that is left out below the band, where templates are longest."""
@@ -29,14 +28,13 @@ LOW_END = 0.006
 SHIFTS = -1 / 32, 1 / 6
 """Seconds. An earlier merger would be found too late for its stride, and a later one over two strides ahead."""
 
-# Microseconds of one core, as benchmarks/kernels.py measures them: a row of B for a second, its use by one template
-# for a second, and confirming one suspect.
+# Microseconds of a Zen 5: a row for a second of data, its use by one template for that second, and one suspect.
 ROW_COST, COEFFICIENT_COST, SUSPECT_COST = 1.5, 0.0003, 6.0
 
 _NODE_REFINEMENT = 0.65
 _TRACK_POINTS = 32
-_GRAM_ROWS, _JUDGED_ROWS = 1500, 1000
-_LARGEST_RANK = 96
+_GRAM_ROWS, _JUDGED_ROWS = 1500, 1000  # templates from which the rows are found, and their number chosen
+_LARGEST_RANK = 96  # A scout that needs so many rows is halved.
 
 
 @dataclass(frozen=True)
@@ -61,14 +59,16 @@ def make_scouts(groups: Sequence[Group], thresholds: NDArray, weights: NodeWeigh
         members = np.sort(waiting.pop())
         shifts, tracks = _shifted(alignment, members)
         nodes = tracks.nodes(alignment.frequencies[0], alignment.frequencies[-1], _NODE_REFINEMENT)
-        if len(nodes) > MOST_NODES and len(members) > 1:
-            waiting += halves(alignment.points, members)[::-1]
-            continue
-        root = np.sqrt(np.maximum(weights.at(nodes), 1e-30)).astype(np.float32)
-        whitened = templates.sample(members, nodes, tracks, root)
-        whitened *= _phasors(np.outer(shifts.astype(np.float32), (-2 * np.pi * nodes).astype(np.float32)))
-        coefficients, rows = _cheapest_factors(whitened, thresholds[members])
-        yield Scout(members, shifts, lengthwise(alignment.points[members]), coefficients, rows / root, nodes, tracks)
+        if len(nodes) <= MOST_NODES or len(members) == 1:
+            root = np.sqrt(np.maximum(weights.at(nodes), 1e-30)).astype(np.float32)
+            whitened = templates.sample(members, nodes, tracks, root)
+            whitened *= _phasors(np.outer(shifts.astype(np.float32), (-2 * np.pi * nodes).astype(np.float32)))
+            coefficients, rows = _cheapest_factors(whitened, thresholds[members])
+            if len(rows) < _LARGEST_RANK:
+                order = lengthwise(alignment.points[members])
+                yield Scout(members, shifts, order, coefficients, rows / root, nodes, tracks)
+                continue
+        waiting += halves(alignment.points, members)[::-1]
 
 
 def _frequencies(groups: Sequence[Group], weights: NodeWeights) -> NDArray[np.float64]:
@@ -82,8 +82,8 @@ def _frequencies(groups: Sequence[Group], weights: NodeWeights) -> NDArray[np.fl
 def _shifted(alignment: Alignment, members: NDArray[np.intp]) -> tuple[NDArray[np.float64], Tracks]:
     delays = alignment.delays[members]
     shifts = np.minimum(delays - delays.min() + SHIFTS[0], SHIFTS[1])
-    times = alignment.tracks[members] + shifts[:, None]
-    return shifts, Tracks(alignment.frequencies, times.min(axis=0), times.max(axis=0))
+    earliest, latest = alignment.tracks[:, members] + shifts[:, None]
+    return shifts, Tracks(alignment.frequencies, earliest.min(axis=0), latest.max(axis=0))
 
 
 class _UnitTemplates:

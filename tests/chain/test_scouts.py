@@ -10,8 +10,10 @@ from testbed import accuracy, reference
 from testbed.drifting import Altered, glitch
 from testbed.screen_check import twins, without_scouts
 
+from rpstream.bank.sources import random_sources
+from rpstream.bank.space import Space
 from rpstream.factors.fitting import Usage, fit_factors
-from rpstream.factors.scouting import ScoutedShard
+from rpstream.factors.scouting import ScoutedShard, scouted_groups
 from rpstream.io.banks.shard_file import read_shards, write_shards
 from rpstream.io.results.job_cache import JobCache
 from rpstream.io.strain.injected import Injected
@@ -70,6 +72,34 @@ def test_scouts_find_the_peaks_that_all_rows_give(light, strain, direct, scouted
     for name, spread in ("snr", 0.006), ("sigmasq", 0.002), ("chisq", 0.03):
         ratios = found[name][rows[rows >= 0]] / direct[name][rows >= 0]
         assert abs(ratios.mean() - 1) < spread / 5 and ratios.std() < spread, name
+
+
+def precessing_bank():
+    space = Space((10, 12), (1.8, 2), 0.9, 0.05, f_low=30, chirp_mass=(3.6, 3.62), precessing=True)
+    return random_sources(space, 300, 0).resolved(30)
+
+
+@pytest.mark.parametrize(
+    ("make_bank", "rate", "f_high"),
+    [
+        (precessing_bank, 2048, 960),
+        (lambda: random_bank(300, (4, 12), (2, 5), spin=0.9, f_low=24), 1024, 960),
+        (lambda: random_bank(300, (2.0, 2.02), (1.9, 1.92), f_low=45), 4096, 200),
+    ],
+    ids=["precessing", "sparse, in slow strain", "a narrow band"],
+)
+def test_so_do_those_of_other_banks_and_bands(make_bank, rate, f_high, monkeypatch):
+    monkeypatch.setattr("rpstream.factors.scouting.FEWEST_TEMPLATES", 1)
+    factors = factors_of(make_bank(), f_high=f_high)
+    assert len(scouted_groups(factors, np.full(len(factors.groups), THRESHOLD), 1)) > len(factors.groups) / 2
+    chirps = [reference.chirp_like(factors.bank, 7 * n, at(18 + 0.7 * n), 7.5, CURVE) for n in range(40)]
+    strain = Injected(noise(48, rate=rate), chirps)
+    found = search(factors, strain, CURVE, **KEYS).triggers
+    with without_scouts():
+        direct = search(factors, strain, CURVE, **KEYS).triggers
+    rows = twins(direct, found)[is_clear := direct["snr"] > THRESHOLD + 0.2]
+    assert is_clear.sum() > 30 and np.mean(rows >= 0) > 0.99
+    np.testing.assert_allclose(found["snr"][rows[rows >= 0]], direct["snr"][is_clear][rows >= 0], rtol=0.03)
 
 
 def test_a_confirmed_peak_is_that_of_a_plain_matched_filter(light):

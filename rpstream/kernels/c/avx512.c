@@ -30,7 +30,9 @@ INLINE int any_reaches(floats values, float level) {
     return _mm256_movemask_ps((__m256)(values >= level)) != 0;
 }
 
-INLINE wide lookup(const float *table, wide_ints places) { return _mm512_permutexvar_ps((__m512i)places, load_wide(table)); }
+INLINE wide lookup(const float *table, wide_ints places) {
+    return _mm512_permutexvar_ps((__m512i)places, load_wide(table));
+}
 
 #include "loops.h"
 

@@ -8,7 +8,7 @@
 
 enum { CENTRE = MARGIN + 2 * SUSPECT_REACH, AROUND = 2 * CENTRE, GUARD = 48 }; /* GUARD bins pad a piece on each side */
 
-enum { SAME_SUSPECT = 2 };
+enum { SAME_SUSPECT = 2 }; /* samples: one column of a scout */
 
 typedef uint32_t wide_uints __attribute__((vector_size(4 * LANES)));
 
@@ -77,9 +77,11 @@ INLINE cwide interpolated(const Bench *bench, size_t nodes, const int32_t *place
                 terms[part][order] = lookup(bench->differences[part][order] + first, steps);
     } else {
         float gathered[2][4][LANES];
-        for (size_t lane = 0; lane < LANES; lane++)
+        for (size_t lane = 0; lane < LANES; lane++) {
+            size_t node = ((uint32_t)places[lane] >> 16) % nodes;
             for (size_t term = 0; term < 8; term++)
-                gathered[term / 4][term % 4][lane] = bench->differences[term / 4][term % 4][((uint32_t)places[lane] >> 16) % nodes];
+                gathered[term / 4][term % 4][lane] = bench->differences[term / 4][term % 4][node];
+        }
         for (size_t term = 0; term < 8; term++) terms[term / 4][term % 4] = load_wide(gathered[term / 4][term % 4]);
     }
     wide parts[2];
@@ -119,7 +121,7 @@ INLINE wide add_piece(const Confirmation *job, const Bench *bench, const Source 
     return norm;
 }
 
-/* Adds nothing beyond `stop`, but may write zeros for up to LANES bins more. */
+/* The weights are those of cubic interpolation halfway between bins. It may write zeros beyond `stop`. */
 INLINE void fold(const float *fine, float *coarse, ptrdiff_t first, ptrdiff_t stop) {
     for (ptrdiff_t k = first; k < stop; k += LANES) {
         const float *at = fine + 2 * k;
@@ -180,9 +182,12 @@ TARGET static void autocorrelate(const Confirmation *job, Bench *bench, const So
 
 static inline size_t lay_out_bench(Bench *bench, char *start, size_t nodes, size_t bins) {
     char *next = start;
-    for (size_t term = 0; term < 8; term++) bench->differences[term / 4][term % 4] = take(&next, (nodes + LANES) * sizeof(float));
-    for (size_t part = 0; part < 4; part++) /* Folding widens what the bins hold by up to 6. */
-        bench->bins[part / 2][part % 2] = (float *)((uintptr_t)take(&next, (bins + 3 * GUARD) * sizeof(float)) + GUARD * sizeof(float));
+    for (size_t term = 0; term < 8; term++)
+        bench->differences[term / 4][term % 4] = take(&next, (nodes + LANES) * sizeof(float));
+    for (size_t part = 0; part < 4; part++) { /* The third guard is for the few bins that folding adds. */
+        take(&next, GUARD * sizeof(float));
+        bench->bins[part / 2][part % 2] = take(&next, (bins + 2 * GUARD) * sizeof(float));
+    }
     return (uintptr_t)next - (uintptr_t)start;
 }
 
@@ -202,14 +207,14 @@ TARGET static ptrdiff_t confirm(const Confirmation *job) {
     lay_out_bench(bench, memset(memory, 0, size), nodes, bins);
     bench->plan = (Plan){SNR_RATE / LANES, job->roots, bench->twiddles, bench->places};
     fill_plan(&bench->plan);
-    Snr snr = {.re = bench->re, .im = bench->im, .power = bench->power, .owners = bench->owners, .interpolator = job->interpolator};
+    Snr snr = {.re = bench->re, .im = bench->im, .power = bench->power, .owners = bench->owners,
+               .template_index = -1, .interpolator = job->interpolator};
 
     Source source = {0, 0, job->surrogates, job->group_pieces, job->carrier, job->places};
     const int16_t *coefficients = job->coefficients;
     Peak *peak = job->peaks;
     size_t next = 0;
     int32_t last_time = 0;
-    snr.template_index = -1;
     for (int32_t group = 0, first = 0; (size_t)group < job->groups; first += job->sizes[group++]) {
         source.rank = job->ranks[group], source.nodes = job->node_counts[group];
         for (; next < job->count && job->templates[next] < first + job->sizes[group]; next++) {

@@ -1,4 +1,4 @@
-/* Every loop, for the instruction set of the file that includes this one. */
+/* Every loop, for the instruction set of the file that includes this one. Each part uses those before it. */
 #include "inverse_fft.h"
 
 #include "correlate.h"
@@ -7,5 +7,10 @@
 #include "refine.h"
 
 #include "confirm.h"
-#include "leaders.h"
 #include "reconstruct.h"
+#include "scout_columns.h"
+#include "suspects.h"
+
+#include "followers.h"
+
+#include "leaders.h"

@@ -76,19 +76,20 @@ static PyObject *py_correlate(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_buffer a[ARRAYS];
     const char *name;
     Py_ssize_t stride, pitch;
-    if (!PyArg_ParseTuple(args, "snny*y*y*y*y*y*y*y*y*w*", &name, &stride, &pitch, a + RANKS, a + COUNTS, a + SCALES,
-                          a + LAGS, a + BINS, a + TILES, a + SPECTRA, a + SLOTS, a + ROOTS, a + SERIES))
+    if (!PyArg_ParseTuple(args, "snny*y*y*y*y*y*y*y*y*w*", &name, &stride, &pitch, a + RANKS, a + COUNTS, a + SCALES, a
+                          + LAGS, a + BINS, a + TILES, a + SPECTRA, a + SLOTS, a + ROOTS, a + SERIES))
         return NULL;
     Correlation job = {
         .groups = a[RANKS].len / sizeof(int32_t), .length = a[ROOTS].len / sizeof(cfloat), .stride = stride,
-        .pitch = pitch, .ranks = a[RANKS].buf, .block_counts = a[COUNTS].buf, .scales = a[SCALES].buf, .block_lags = a[LAGS].buf,
-        .block_bins = a[BINS].buf, .tiles = a[TILES].buf, .spectra = a[SPECTRA].buf, .slots = a[SLOTS].buf,
-        .roots = a[ROOTS].buf, .series = a[SERIES].buf};
+        .pitch = pitch, .ranks = a[RANKS].buf, .block_counts = a[COUNTS].buf, .scales = a[SCALES].buf,
+        .block_lags = a[LAGS].buf, .block_bins = a[BINS].buf, .tiles = a[TILES].buf, .spectra = a[SPECTRA].buf,
+        .slots = a[SLOTS].buf, .roots = a[ROOTS].buf, .series = a[SERIES].buf};
     const Kernels *kernels = NULL;
     size_t lags = a[SLOTS].len / sizeof(int32_t);
     int valid = choose(name, &kernels) && is_stride(job.stride, "stride") && is_stride(job.length, "roots") &&
                 is_smooth(job.length) && (job.stride <= job.length || refuse("stride", "longer than a spectrum")) &&
-                is_stride(job.pitch, "spectra") && (job.length <= job.pitch || refuse("roots", "longer than a spectrum")) &&
+                is_stride(job.pitch, "spectra") &&
+                (job.length <= job.pitch || refuse("roots", "longer than a spectrum")) &&
                 holds(a + ROOTS, "roots", job.length, sizeof(cfloat)) &&
                 holds_indices(a + RANKS, "ranks", job.groups, 1, MAX_RANK) &&
                 holds_indices(a + COUNTS, "block_counts", job.groups, 0, MAX_COUNT);
@@ -116,9 +117,9 @@ static PyObject *py_reconstruct(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_buffer a[ARRAYS];
     const char *name;
     Py_ssize_t stride;
-    if (!PyArg_ParseTuple(args, "sny*y*y*y*y*y*y*y*y*y*y*w*w*", &name, &stride, a + THRESHOLDS, a + RANKS, a + SIZES,
-                          a + GAINS, a + LEVELS, a + USED, a + COEFFICIENTS, a + SHAPES, a + TAIL, a + SERIES,
-                          a + INTERPOLATOR, a + BUDGET, a + PEAKS))
+    if (!PyArg_ParseTuple(args, "sny*y*y*y*y*y*y*y*y*y*y*w*w*", &name, &stride, a + THRESHOLDS, a + RANKS, a + SIZES, a
+                          + GAINS, a + LEVELS, a + USED, a + COEFFICIENTS, a + SHAPES, a + TAIL, a + SERIES, a +
+                          INTERPOLATOR, a + BUDGET, a + PEAKS))
         return NULL;
     Reconstruction job = {
         .groups = a[RANKS].len / sizeof(int32_t), .stride = stride, .ranks = a[RANKS].buf, .sizes = a[SIZES].buf,
@@ -172,16 +173,16 @@ static PyObject *py_screen_families(PyObject *Py_UNUSED(module), PyObject *args)
     Py_buffer a[ARRAYS];
     const char *name;
     Py_ssize_t stride, columns, flood_room;
-    if (!PyArg_ParseTuple(args, "snnny*y*y*y*y*y*y*y*y*w*w*", &name, &stride, &columns, &flood_room, a + RANKS, a + FAMILIES, a + LEVELS,
-                          a + BLOCKS, a + LEADERS, a + FOLLOWING, a + GAINS, a + SERIES, a + INTERPOLATOR,
-                          a + SUSPECTS, a + RAISED))
+    if (!PyArg_ParseTuple(args, "snnny*y*y*y*y*y*y*y*y*w*w*", &name, &stride, &columns, &flood_room, a + RANKS, a +
+                          FAMILIES, a + LEVELS, a + BLOCKS, a + LEADERS, a + FOLLOWING, a + GAINS, a + SERIES, a +
+                          INTERPOLATOR, a + SUSPECTS, a + RAISED))
         return NULL;
     Screening job = {
-        .scouts = a[RANKS].len / sizeof(int32_t), .stride = stride, .columns = columns,
-        .flood_room = flood_room, .raised = a[RAISED].buf, .room = a[SUSPECTS].len / sizeof(Suspect), .ranks = a[RANKS].buf, .family_counts = a[FAMILIES].buf,
-        .gains = a[GAINS].buf, .levels = a[LEVELS].buf, .block_counts = a[BLOCKS].buf,
-        .leaders = a[LEADERS].buf, .followers = a[FOLLOWING].buf, .series = a[SERIES].buf,
-        .interpolator = a[INTERPOLATOR].buf, .suspects = a[SUSPECTS].buf};
+        .scouts = a[RANKS].len / sizeof(int32_t), .stride = stride, .columns = columns, .flood_room = flood_room,
+        .raised = a[RAISED].buf, .room = a[SUSPECTS].len / sizeof(Suspect), .ranks = a[RANKS].buf,
+        .family_counts = a[FAMILIES].buf, .gains = a[GAINS].buf, .levels = a[LEVELS].buf,
+        .block_counts = a[BLOCKS].buf, .leaders = a[LEADERS].buf, .followers = a[FOLLOWING].buf,
+        .series = a[SERIES].buf, .interpolator = a[INTERPOLATOR].buf, .suspects = a[SUSPECTS].buf};
     const Kernels *kernels = NULL;
     int valid = choose(name, &kernels) && is_stride(job.stride, "stride") &&
                 (job.columns - 1 < job.stride || refuse("columns", "out of range")) &&
@@ -231,19 +232,19 @@ static PyObject *py_confirm(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_buffer a[ARRAYS];
     const char *name;
     Py_ssize_t stride;
-    if (!PyArg_ParseTuple(args, "sny*y*y*y*y*y*y*y*y*y*y*y*y*y*y*y*y*w*w*", &name, &stride, a + RANKS, a + SIZES, a + NODES,
-                          a + COEFFICIENTS, a + SURROGATES, a + PIECES, a + CARRIER, a + PLACES, a + GAINS, a + THRESHOLDS,
-                          a + BINS, a + ENDS, a + SPECTRA, a + TEMPLATES, a + TIMES, a + ROOTS, a + INTERPOLATOR,
-                          a + PEAKS, a + NORMS))
+    if (!PyArg_ParseTuple(args, "sny*y*y*y*y*y*y*y*y*y*y*y*y*y*y*y*y*w*w*", &name, &stride, a + RANKS, a + SIZES, a +
+                          NODES, a + COEFFICIENTS, a + SURROGATES, a + PIECES, a + CARRIER, a + PLACES, a + GAINS, a +
+                          THRESHOLDS, a + BINS, a + ENDS, a + SPECTRA, a + TEMPLATES, a + TIMES, a + ROOTS, a +
+                          INTERPOLATOR, a + PEAKS, a + NORMS))
         return NULL;
     Confirmation job = {
         .groups = a[RANKS].len / sizeof(int32_t), .pieces = a[BINS].len / sizeof(int32_t), .stride = stride,
-        .bins = a[SPECTRA].len / sizeof(float) / 3, .count = a[TEMPLATES].len / sizeof(int32_t), .ranks = a[RANKS].buf,
-        .sizes = a[SIZES].buf, .node_counts = a[NODES].buf, .gains = a[GAINS].buf, .thresholds = a[THRESHOLDS].buf,
-        .coefficients = a[COEFFICIENTS].buf, .surrogates = a[SURROGATES].buf, .group_pieces = a[PIECES].buf,
-        .carrier = a[CARRIER].buf, .places = a[PLACES].buf, .bin_counts = a[BINS].buf, .ends = a[ENDS].buf,
-        .spectra = a[SPECTRA].buf, .templates = a[TEMPLATES].buf, .times = a[TIMES].buf, .roots = a[ROOTS].buf,
-        .interpolator = a[INTERPOLATOR].buf, .peaks = a[PEAKS].buf, .norms = a[NORMS].buf};
+        .bins = a[SPECTRA].len / sizeof(float) / 3, .count = a[TEMPLATES].len / sizeof(int32_t),
+        .ranks = a[RANKS].buf, .sizes = a[SIZES].buf, .node_counts = a[NODES].buf, .gains = a[GAINS].buf,
+        .thresholds = a[THRESHOLDS].buf, .coefficients = a[COEFFICIENTS].buf, .surrogates = a[SURROGATES].buf,
+        .group_pieces = a[PIECES].buf, .carrier = a[CARRIER].buf, .places = a[PLACES].buf, .bin_counts = a[BINS].buf,
+        .ends = a[ENDS].buf, .spectra = a[SPECTRA].buf, .templates = a[TEMPLATES].buf, .times = a[TIMES].buf,
+        .roots = a[ROOTS].buf, .interpolator = a[INTERPOLATOR].buf, .peaks = a[PEAKS].buf, .norms = a[NORMS].buf};
     const Kernels *kernels = NULL;
     int valid = choose(name, &kernels) && is_stride(job.stride, "stride") &&
                 (job.pieces - 1 < MAX_PIECES || refuse("bin_counts", "wrong size")) &&
