@@ -160,10 +160,15 @@ def test_earlier_bands_take_no_port_and_say_which_detectors_they_lack(band_files
     assert "early_warning is ignored" in logged.text
 
 
-def test_factors_that_cannot_go_together_are_refused(band_files, heavy_file, tmp_path):
-    for one, other, cause in (band_files[0], band_files[0], "both end at 55"), (band_files[2], heavy_file, "only one"):
-        with pytest.raises(InputError, match=cause):
-            read_bands(read_factors(one), one, [other])
+def test_of_two_full_bands_the_last_counts_as_it_always_has(band_files, heavy_file, logged):
+    early, main = read_bands(read_factors(band_files[2]), band_files[2], [band_files[0], heavy_file])
+    assert (early.path, main.path) == (band_files[0], heavy_file)
+    assert f"{band_files[2]} is not used" in logged.text
+
+
+def test_factors_that_cannot_go_together_are_refused(band_files, tmp_path):
+    with pytest.raises(InputError, match="both end at 55"):
+        read_bands(read_factors(band_files[0]), band_files[0], [band_files[0]])
     (tmp_path / "p.toml").write_text(f'factors = "{band_files[2]}"\nearly_warning = ["{band_files[0]}"]')
     flags = "--simulate", "20", "--pipeline", str(tmp_path / "p.toml")
     with pytest.raises(click.UsageError, match="two or more detectors"):

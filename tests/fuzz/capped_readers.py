@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from samples import samples
+from stored_samples import stored_samples
 
 from rpstream.errors import InputError
 
@@ -69,7 +70,8 @@ def fault(sample, path, sound, damage):
 def main(folder, cases, names):
     logging.disable()
     warnings.simplefilter("ignore")
-    files = {name: one for name, one in samples(folder).items() if name in names or not names}
+    every = samples(folder) | stored_samples(folder)
+    files = {name: one for name, one in every.items() if name in names or not names}
     sound = {}
     for name, sample in files.items():
         (folder / name).write_bytes(sample.content)

@@ -88,6 +88,13 @@ class Spool:
 
 
 def _strides(path: Path) -> Iterator[Stride]:
+    """Those before any damage."""
     with suppress(OSError, ValueError, TypeError, msgpack.UnpackException), path.open("rb") as file:
-        for stop_ns, psd, messages in msgpack.Unpacker(file, max_buffer_size=2**30):
-            yield Stride(int(stop_ns), list(psd), list(messages))
+        for stop_ns, psd, messages in msgpack.Unpacker(file, max_buffer_size=path.stat().st_size + _MOST_BYTES):
+            if type(stop_ns) is not int or type(messages) is not list or not all(map(_are_frames, [psd, *messages])):
+                return
+            yield Stride(stop_ns, psd, messages)
+
+
+def _are_frames(frames: object) -> bool:
+    return type(frames) is list and all(type(frame) is bytes for frame in frames)

@@ -53,11 +53,13 @@ def at_cut_off(path: Path, hertz: float) -> Path:
 def read_bands(factors: Factors, path: Path | None, others: Sequence[Path]) -> list[Band]:
     """`factors`, which came from `path`, and those in the other files, in the order in which they see a signal."""
     given = [(factors, path), *((read_factors(other), other) for other in others)]
+    full_band = [one for one in given if not one[0].recipe.early_warning]
+    for _, unused in full_band[:-1]:
+        log.warning("%s is not used: of factors made without --early-warning, only the last count", unused or "--bank")
+    given = [one for one in given if one[0].recipe.early_warning] + full_band[-1:]
     given.sort(key=lambda one: _order(one[0]))
     for (first, first_path), (second, second_path) in pairwise(given):
         both = f"{first_path or '--bank'} and {second_path or '--bank'}"
-        if not first.recipe.early_warning:
-            raise InputError(f"{both}: only one set of factors may be made without --early-warning")
         if f"{first.recipe.f_high:g}" == f"{second.recipe.f_high:g}":
             raise InputError(f"{both}: both end at {first.recipe.f_high:g} Hz; give each cut-off once")
     return [Band(*one, is_main=one is given[-1]) for one in given]
