@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import lal
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,6 +13,7 @@ from rpstream.times import SECONDS_PER_YEAR
 SOURCES = 20_000
 """Of each class, wherever the population is summed over."""
 
+_HUBBLE, _MATTER = 0.6766, 0.3111  # Planck 2018: h, and Ω of matter with the neutrinos
 _LIGHTEST_STAR = 1.0
 _HIGHEST_SPIN = 0.99
 
@@ -78,10 +80,10 @@ def at_distance(
 @cache
 def _cosmology() -> tuple[NDArray[np.float64], ...]:
     """Tables of ln(Mpc), redshift, and Gpc³ in each unit of ln(distance)."""
-    from astropy.cosmology import Planck18  # It takes half a second to import.
-
+    # Not astropy's, whose import would be a third of every search's start.
+    universe = lal.CreateCosmologicalParameters(_HUBBLE, _MATTER, 1 - _MATTER, -1, 0, 0)
     redshifts = np.geomspace(1e-7, 50, 400)
-    comoving_mpc = Planck18.comoving_distance(redshifts).to_value("Mpc")
+    comoving_mpc = np.array([lal.ComovingLOSDistance(universe, redshift) for redshift in redshifts])
     log_distances = np.log(comoving_mpc * (1 + redshifts))
     log_volumes = np.log(4 / 3 * np.pi * (comoving_mpc / 1000) ** 3)
     return log_distances, redshifts, np.exp(log_volumes) * np.gradient(log_volumes, log_distances)
