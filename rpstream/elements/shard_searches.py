@@ -104,8 +104,8 @@ class ScoutedSearch(ShardSearch):
         """(template or time, suspect), and the factor by which a flood has raised the thresholds, or 0."""
         followers, seconds = self._followers, series.shape[1] / SCOUT_RATE
         room = round(_USUAL_ROOM * float(followers.suspect_rates.sum()) * seconds) + _SIGNAL_ROOM
-        rooms = room + self._spare_room, _FLOOD_ROOM + self._spare_room
-        found, raised = find_suspects(self._screen, series, gains[followers.groups], *rooms)
+        room, flood_room = room + self._spare_room, _FLOOD_ROOM + self._spare_room
+        found, raised = find_suspects(self._screen, series, gains[followers.groups], room, flood_room)
         times = 2 * MARGIN + _STEP * found["column"] + followers.shifts[found["follower"]]
         return np.stack([followers.templates[found["follower"]], times]), raised
 

@@ -35,6 +35,7 @@ SHARD_SIZES = 25_000, 100_000
 """Templates: a quarter of those scouted, within these bounds. It does not depend on the lanes, so results do not."""
 
 DROPPED_ENERGY = 4e-3
+"""The share of a scout that its tiles leave out."""
 
 LEADER_LAG, GATE_LAG = 0.6, 0.55
 """Columns from a peak to where it is seen: typically by a leader, and at worst by a follower, with room for noise."""

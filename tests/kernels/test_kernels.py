@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from kernel_support import every_instruction_set, normal  # noqa: F401
 from scipy.ndimage import maximum_filter1d
 
 from rpstream.errors import InputError
-from rpstream.kernels._loops import instruction_sets
 from rpstream.kernels.correlation import BLOCK, Tiles, correlate, correlate_twin
 from rpstream.kernels.dispatch import instruction_set
 from rpstream.kernels.reconstruction import (
@@ -24,17 +24,6 @@ from rpstream.kernels.reconstruction import (
 RANKS = st.lists(st.integers(1, 40), min_size=1, max_size=3)
 STRIDES = st.sampled_from([256, 512, 1024, 2048, 4096, 8192])
 SEEDS = st.integers(0, 2**32 - 1)
-
-
-@pytest.fixture(scope="module", params=instruction_sets(), autouse=True)
-def every_instruction_set(request):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("RPSTREAM_SIMD", request.param)
-        yield
-
-
-def normal(rng, *shape):
-    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)).astype(np.complex64)
 
 
 def correlation_inputs(rng, ranks, stride):

@@ -6,26 +6,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from kernel_support import every_instruction_set, normal  # noqa: F401
 from scipy.ndimage import maximum_filter1d
 
-from rpstream.kernels._loops import instruction_sets
 from rpstream.kernels.confirmation import FRACTION_UNIT, NODE_UNIT, PieceSpectra, PiecewiseGroups, confirm
 from rpstream.kernels.reconstruction import CHISQ_LAGS, MARGIN, PHASES, SNR_RATE
 from rpstream.kernels.screening import FOLLOWERS, Screen, find_suspects, follower_bytes, leader_bytes
 
 SEEDS = st.integers(0, 2**32 - 1)
 LEVEL, GATE, FAMILY = 3.2, 0.8, 2 * FOLLOWERS
-
-
-@pytest.fixture(scope="module", params=instruction_sets(), autouse=True)
-def every_instruction_set(request):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("RPSTREAM_SIMD", request.param)
-        yield
-
-
-def normal(rng, *shape):
-    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)).astype(np.complex64)
 
 
 def unit(rows):
