@@ -133,8 +133,7 @@ class Refresher(Element):
         # At a new level the data wait for the fit. One that takes minutes is only waited for if the search is blind.
         is_urgent = estimate and estimate.is_new_level and (estimate.is_blinding or not self._takes_minutes)
         if estimate and (is_free or is_urgent):
-            cause = "changed its level" if estimate.is_new_level else f"drifted by {self.monitor.drift:.1%} of SNR"
-            log.info("the noise has %s; refreshing the factors", cause)
+            log.info("the noise has %s; refreshing the factors", self._cause(estimate))
             self._job, self._began = self._in_background(WhiteningFilter(conditioning, estimate.psd), estimate), now
             wait = self.switch_after if self.switch_after is not None else 0 if is_urgent else math.inf
             self._due = now + wait * RATE
@@ -144,6 +143,12 @@ class Refresher(Element):
         error = job.exception()
         self._failure = f"the refresh failed, so the old factors stay: {describe(error)}" if error else None
         return None if error else job.result()
+
+    def _cause(self, estimate: Estimate) -> str:
+        if estimate.is_new_level:
+            return "changed its level"
+        has_drifted = self.monitor.drift > self.monitor.drift_threshold
+        return f"drifted by {self.monitor.drift:.1%} of SNR" if has_drifted else "been measured for longer"
 
     def _follow_rate(self, old: WhiteningFilter, conditioning: Conditioning) -> None:
         """The filters' phase depends on the sample rate. The PSD serves again, unless the band has grown."""
