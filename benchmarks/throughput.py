@@ -5,7 +5,7 @@
 A BANK that ends in .h5 is a factor file. rpstream is timed from reading 16 kHz frames to publishing and saving
 triggers, in steady state. Each peer is timed on its filter and peak finder alone, with whitened data and the 500
 templates in the middle of the bank by chirp mass. Everything runs on one core, and the rounds are interleaved.
-With --search, `rpstream search` is timed too: all that a worker does for one whole job of simulated noise.
+With --search, `rpstream search` is timed too: all that a worker does for one job of simulated noise.
 """
 
 import argparse
@@ -85,11 +85,11 @@ def time_chain(folder: Path, frames: Path, factors: Path, *flags: str, fits: str
     raise AssertionError
 
 
-def time_search(path: Path, threshold: float) -> float:
+def time_search(path: Path, threshold: float, seconds: int) -> float:
     """Templates in real time, with reading, the PSD, the fit and the signal tests counted."""
     bank = RankedBank(read_factors(path), default_model())
     settings = Settings.model_validate({"reconstructor": {"snr_threshold": threshold}})
-    shape = JobShape.of(bank, settings)
+    shape = JobShape(seconds * RATE, JobShape.of(bank, settings).stride)
     lead_in = history_needed(bank.factors, shape.stride) + 2 * LEAD_IN
     noise = harness.noise((lead_in + shape.length) // RATE + 8, RATE)
     with tempfile.TemporaryDirectory() as scratch:
@@ -157,7 +157,7 @@ def measure(bank: Path, folder: Path, options: argparse.Namespace) -> dict[str, 
                 costs = f"{total * 1e3:.1f} ms a second in {result['memory']:.2f} GB ({', '.join(shares)})"
                 print(f"  {name}: {templates / total:,.0f}; {costs}", flush=True)
             if options.search:
-                rates["rpstream search"].append(time_search(factors, options.snr_threshold))
+                rates["rpstream search"].append(time_search(factors, options.snr_threshold, options.search))
             for name, command in peers.items():
                 rates[name] += filter(None, [time_peer(name, command)])
     if options.check:
@@ -192,7 +192,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", default=[""], metavar="PEER", help="only the peers whose names begin so")
     parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="another release, with its loops built")
     parser.add_argument("--simd", nargs="+", default=[instruction_set()], choices=instruction_sets())
-    parser.add_argument("--search", action="store_true", help="time one job of an archive search too")
+    parser.add_argument("--search", type=int, metavar="SECONDS", help="time an archive search's job of this length too")
     parser.add_argument("--no-peers", action="store_true", help="not even PyCBC Live")
     parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir(), "rpstream-sgnl-banks"))
     parser.add_argument("--plot", type=Path)
