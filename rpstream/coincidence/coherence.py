@@ -108,14 +108,16 @@ def _sudden_rises(record: WhitenedRecord, times: NDArray[np.int64], usual: float
     """The factor by which the noise's power is raised at each of these samples, which are whole steps apart.
 
     As for a trigger, it is the lesser of the whitened strain's levels just before and just after, so a merger does not
-    raise it. Up to `usual` times the median level is scatter.
+    raise it. Up to `usual` times the median level is scatter. Noise that fades in is not raised until it is as loud as
+    the filter expects.
     """
     first = int(times.min()) - _STEP
     levels = np.mean(record.samples(first, int(times.max()) + _STEP).reshape(-1, _STEP) ** 2, axis=1)
-    if not levels.any():
+    if not levels.any() or not record.whitening:
         return np.ones(len(times), np.float32)
     after = (times - first) // _STEP
-    return np.maximum(np.minimum(levels[after - 1], levels[after]) / (usual * np.median(levels[levels > 0])), 1)
+    typical = max(float(np.median(levels[levels > 0])), record.whitening.conditioning.f_high / (RATE / 2))
+    return np.maximum(np.minimum(levels[after - 1], levels[after]) / (usual * typical), 1)
 
 
 def _predictions(triggers: Mapping[str, Trigger], band: Band, ifo: str, model: Coincidence) -> tuple[NDArray, NDArray]:
