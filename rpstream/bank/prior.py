@@ -1,5 +1,6 @@
 """How likely each template is to be the one that a detected signal matches."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -47,25 +48,29 @@ def _shared(bank: Bank, population: Population) -> NDArray[np.float64]:
     return spread(_detections(population) / (spread(counts) + 0.5)).ravel()[cells] + _TINY
 
 
+def detected_sources(population: Population, kind: str) -> tuple[Bank, NDArray[np.float64]]:
+    """Detector-frame binaries of a class, and how many of each a detector with the model's horizon sees in a second."""
+    turnover_mass, turnover_power = population.horizon_turnover
+    binaries, shares = sources(population, kind)
+    # Each source has distances of its own, or the redshifts would make a comb of each peak.
+    step = np.log(_DISTANCES[1] / _DISTANCES[0])
+    distances = _DISTANCES[:, None] * np.exp(step * np.linspace(-0.5, 0.5, len(shares)))
+    redshifts, density = at_distance(population, distances)
+    horizon = population.horizon * (binaries.chirp_mass * (1 + redshifts) / _NEUTRON_STAR_CHIRP_MASS) ** (5 / 6)
+    horizon /= np.sqrt(1 + ((binaries.mass1 + binaries.mass2) * (1 + redshifts) / turnover_mass) ** turnover_power)
+    within = distances < horizon
+    source, stretch = np.nonzero(within)[1], 1 + redshifts[within]
+    rates = population.rates[kind] * shares[source] * density[within] * step
+    seen = binaries[source]
+    redshifted = replace(seen, mass1=seen.mass1 * stretch, mass2=seen.mass2 * stretch)
+    return redshifted, rates * _share_seen(distances[within] / horizon[within])
+
+
 @cache
 def _detections(population: Population) -> NDArray[np.float64]:
-    """On the grid, in the detector frame: the mergers a second that a detector with the model's horizon sees."""
-    turnover_mass, turnover_power = population.horizon_turnover
-    total = _on_grid(np.empty(0, np.intp), None)
-    for kind, rate in population.rates.items():
-        binaries, shares = sources(population, kind)
-        coordinates, masses = intrinsic_coordinates(binaries), binaries.mass1 + binaries.mass2
-        # Each source has distances of its own, or the redshifts would make a comb of each peak.
-        step = np.log(_DISTANCES[1] / _DISTANCES[0])
-        distances = _DISTANCES[:, None] * np.exp(step * np.linspace(-0.5, 0.5, len(shares)))
-        redshifts, density = at_distance(population, distances)
-        horizon = population.horizon * (binaries.chirp_mass * (1 + redshifts) / _NEUTRON_STAR_CHIRP_MASS) ** (5 / 6)
-        horizon /= np.sqrt(1 + (masses * (1 + redshifts) / turnover_mass) ** turnover_power)
-        shell, source = np.nonzero(distances < horizon)
-        seen = coordinates[:, source] + np.outer([1, 0, 0], np.log1p(redshifts[shell, source]))
-        weights = rate * shares[source] * density[shell, source] * step
-        total += _on_grid(_cells(seen), weights * _share_seen((distances / horizon)[shell, source]))
-    return total
+    """The rates of `detected_sources`, on the grid."""
+    classes = (detected_sources(population, kind) for kind in population.rates)
+    return np.sum([_on_grid(_cells(intrinsic_coordinates(seen)), rates) for seen, rates in classes], axis=0)
 
 
 def _share_seen(share_of_horizon: NDArray[np.float64]) -> NDArray[np.float64]:

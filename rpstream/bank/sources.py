@@ -10,6 +10,8 @@ from rpstream.bank.waveforms import final_frequencies
 from rpstream.errors import InputError
 
 _MOST_DRAWS = 50_000_000
+_ORIENTATIONS_OFFERED = 8  # for each that is taken
+_ROUNDING = 1e-12
 
 
 def random_sources(space: Space, count: int, seed: int) -> Bank:
@@ -18,11 +20,8 @@ def random_sources(space: Space, count: int, seed: int) -> Bank:
     for size in (50 * count, *[_MOST_DRAWS // 100] * 100):
         masses = np.exp([rng.uniform(low, high, size) for low, high in np.log([space.mass1, space.mass2])])
         drawn = heavier_first(*masses, *(_largest_spins(space, masses) * rng.uniform(-1, 1, masses.shape)))
-        ratio, chirp_mass = 1 / drawn.mass_ratio, drawn.chirp_mass
-        inside = (ratio >= space.min_ratio) & (ratio <= space.max_ratio)
-        inside &= (chirp_mass >= space.chirp_mass[0]) & (chirp_mass <= space.chirp_mass[1])
-        if len(drawn := drawn[inside].resolved(space.f_low)):
-            found.append(drawn[final_frequencies(drawn) > 2 * space.f_low])
+        if len(drawn := drawn[lie_in(space, drawn)].resolved(space.f_low)):
+            found.append(drawn[are_audible(space, drawn)])
         if sum(map(len, found)) >= count:
             break
     if not sum(map(len, found)):
@@ -31,16 +30,52 @@ def random_sources(space: Space, count: int, seed: int) -> Bank:
     return made_generic(sources, space, rng) if space.generic_model else sources
 
 
+def lie_in(space: Space, binaries: Bank) -> NDArray[np.bool_]:
+    """By their masses, whichever is the heavier."""
+
+    def between(values: NDArray[np.float64], limits: tuple[float, float]) -> NDArray[np.bool_]:
+        return (values >= limits[0] * (1 - _ROUNDING)) & (values <= limits[1] * (1 + _ROUNDING))
+
+    inside = between(binaries.mass1, space.mass1) & between(binaries.mass2, space.mass2)
+    inside |= between(binaries.mass2, space.mass1) & between(binaries.mass1, space.mass2)
+    inside &= between(1 / binaries.mass_ratio, (space.min_ratio, space.max_ratio))
+    return inside & between(binaries.chirp_mass, space.chirp_mass)
+
+
+def are_audible(space: Space, binaries: Bank) -> NDArray[np.bool_]:
+    """Whether each has an octave in the band."""
+    return final_frequencies(binaries) > 2 * space.f_low
+
+
 def made_generic(binaries: Bank, space: Space, rng: np.random.Generator) -> Bank:
     """The same masses, with the space's model and isotropic orientations. Precessing spins fill their ball evenly."""
-    columns = dict(zip(ORIENTATION, isotropic(rng.random((3, len(binaries)))), strict=True))
-    if space.precessing:
-        directions = rng.standard_normal((3, 2, len(binaries)))
-        sizes = _largest_spins(space, np.array([binaries.mass1, binaries.mass2])) * np.cbrt(
-            rng.random(directions.shape[1:])
-        )
-        spins = directions * sizes / np.linalg.norm(directions, axis=0) + 0.0
-        columns |= {f"spin{body + 1}{name}": spins[axis, body] for axis, name in enumerate("xyz") for body in (0, 1)}
+    angles = isotropic(rng.random((3, len(binaries))))
+    if not space.precessing:
+        return _with(binaries, space, angles, {})
+    directions = rng.standard_normal((3, 2, len(binaries)))
+    return _with(binaries, space, angles, _spins(binaries, space, directions, np.cbrt(rng.random((2, len(binaries))))))
+
+
+def as_detected(binaries: Bank, space: Space, rng: np.random.Generator) -> Bank:
+    """The same masses, with the space's model. Spins are even in size, and orientations go by the volume they fill."""
+    angles = isotropic(rng.random((3, _ORIENTATIONS_OFFERED * len(binaries))))
+    cosine, polarization = np.cos(angles[0]), 2 * angles[2]
+    volumes = np.hypot((1 + cosine**2) / 2 * np.cos(polarization), cosine * np.sin(polarization)) ** 3
+    angles = angles[:, rng.choice(len(volumes), len(binaries), p=volumes / volumes.sum())]
+    directions = rng.standard_normal((3, 2, len(binaries)))
+    directions[:2] *= space.precessing
+    return _with(binaries, space, angles, _spins(binaries, space, directions, rng.random((2, len(binaries)))))
+
+
+def _spins(binaries: Bank, space: Space, directions: NDArray, sizes: NDArray) -> dict[str, NDArray[np.float64]]:
+    """`directions` are (axis, body, binary), and `sizes` (body, binary) shares of the largest spin."""
+    sizes = sizes * _largest_spins(space, np.array([binaries.mass1, binaries.mass2]))
+    spins = directions * sizes / np.linalg.norm(directions, axis=0) + 0.0
+    return {f"spin{body + 1}{name}": spins[axis, body] for axis, name in enumerate("xyz") for body in (0, 1)}
+
+
+def _with(binaries: Bank, space: Space, angles: NDArray, spins: dict[str, NDArray[np.float64]]) -> Bank:
+    columns = dict(zip(ORIENTATION, angles, strict=True)) | spins
     return binaries.with_columns(**columns, approximant=str(space.generic_model), f_ref=binaries.f_lower)
 
 

@@ -83,8 +83,12 @@ def _check_masses(flag: str, low: float, high: float) -> None:
 
 PRESETS = {
     "all-sky": Space((1, 200), (1, 200), 0.99, 0.05, 20, 15, 256),
+    "all-sky-generic": Space((1, 200), (1, 200), 0.99, 0.05, 20, 15, 256, precessing=True, higher_modes=True),
     "bns": Space((1, 3), (1, 3), 0.05, 0.05, 20, 20, 256),
     "nsbh": Space((3, 60), (1, 3), 0.99, 0.05, 20, 20, 256),
     "bbh": Space((5, 200), (5, 200), 0.99, 0.05, 10, 15, 256),
     "heavy": Space((20, 200), (20, 200), 0.99, 0.05, 10, 15, 256),
 }
+
+PRESET_CORES = {"all-sky-generic": 1.0}
+"""For each detector. These presets are far too large to be covered to a minimal match, so they have a budget."""

@@ -22,6 +22,12 @@ Waveform = Callable[[NDArray[np.float64]], NDArray[np.complex128]]
 LONGEST_TEMPLATE = 2048.0
 """Seconds. The lightest neutron-star binaries last this long from 10 Hz."""
 
+FIRST_MODE_LENGTH = 2 ** (8 / 3)
+"""Over the dominant mode's. Mode m = 4 reaches a frequency when the dominant one is at half of it."""
+
+LONG_FROM, LONG_SECONDS = 30.0, 1.0
+"""A template that lasts so many seconds from this frequency is long: it has next to nothing after its merger."""
+
 PYCBC_LOCK = threading.Lock()
 """Held around PyCBC's waveforms. It plans FFTs as it goes, and two threads that do so at once corrupt the heap."""
 
@@ -93,8 +99,8 @@ def chirp_times(bank: Bank) -> NDArray[np.float64]:
 
 
 def lengths(bank: Bank) -> NDArray[np.float64]:
-    """The same for the first mode to reach `f_lower`. Mode m = 4 does so when the dominant one is at half of it."""
-    return chirp_times(bank) * np.where(bank.has_higher_modes, 2 ** (8 / 3), 1)
+    """The same for the first mode to reach `f_lower`."""
+    return chirp_times(bank) * np.where(bank.has_higher_modes, FIRST_MODE_LENGTH, 1)
 
 
 def starting_frequencies(bank: Bank, f_low: float, longest: float) -> NDArray[np.float64]:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from rpstream.bank.waveforms import LONG_FROM, LONG_SECONDS
 from rpstream.factors.model import Group
 from rpstream.factors.nodes import amplitude
 from rpstream.factors.tiling import history_length
@@ -24,7 +25,6 @@ _RENEWALS, _LONGEST_HOP = 8, 16  # ... and the others so many times in their dur
 _RINGING = 2.0  # Seconds for which a line in the noise makes a whitened template linger.
 _CROSSOVER_BINS = 24  # of the shorter piece
 _CROSSOVER_RINGING = 1.5  # in units of one over its width
-_LONG_FROM, _LONG = 30.0, 1.0  # A template that lasts so many seconds from this frequency has nothing after its cut.
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def longest_piece(group: Group, stride: float) -> int:
 def can_be_cut(group: Group, stride: float) -> bool:
     """Whether its templates are long, and its tracks so close that no piece needs data newer than its transform."""
     tracks = group.tracks
-    if -np.interp(_LONG_FROM, tracks.frequencies, tracks.latest) < _LONG or len(group.nodes) > LARGEST_WORD:
+    if -np.interp(LONG_FROM, tracks.frequencies, tracks.latest) < LONG_SECONDS or len(group.nodes) > LARGEST_WORD:
         return False
     return all(
         hop(duration, stride) == stride

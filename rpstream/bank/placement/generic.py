@@ -2,19 +2,19 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rpstream.bank.placement.comb import Comb, Samples, likeliest, peaks
 from rpstream.bank.placement.harmonics import Harmonics, turned
-from rpstream.bank.placement.region import Region, regions
+from rpstream.bank.placement.region import Range, Region, regions
 from rpstream.bank.placement.slices import slices
 from rpstream.bank.sources import made_generic
 from rpstream.bank.space import Space
 from rpstream.bank.templates import MAX_BANK_ROWS, Bank
-from rpstream.bank.waveforms import starting_frequencies
+from rpstream.bank.waveforms import FIRST_MODE_LENGTH, starting_frequencies
 from rpstream.errors import InputError
 from rpstream.noise.psd import Psd
 
@@ -26,7 +26,8 @@ _RATIO_STEP = 1.6  # Precession and higher modes grow with the mass ratio, so ea
 _JUDGES, _MARGIN = 600, 0.95  # So many sources must have a median mismatch within this share of the bank's.
 _COMPARED, _TRIES = 4, 6  # the leading harmonics of two binaries, and the likeliest binaries
 _FEWEST_NEW, _LEAST_APART = 0.2, 1e-4  # When a smaller share of binaries is new, they go closer, down to this.
-_REACH = 0.025  # Aligned templates count this far outside a region, in ln(chirp mass) for each solar mass of it.
+_REACH = 0.025  # Aligned templates count this far outside a region, in ln(chirp mass) for each solar mass of it, ...
+_FARTHEST = 0.7  # ... up to this.
 
 
 def with_generic_templates(
@@ -40,7 +41,10 @@ def with_generic_templates(
 ) -> Bank:
     """The aligned rows, and after them enough others that the median source of each region reaches `minimal_match`."""
     parts = [aligned := aligned.resolved(space.f_low)]
-    jobs = ((number, region, _near(aligned, region)) for number, region in enumerate(_regions(space)))
+    jobs = (
+        (number, region, near(aligned, region.chirp_mass, min(_REACH * region.chirp_mass[1], _FARTHEST)))
+        for number, region in enumerate(_regions(space))
+    )
     for columns in mapper(_Placer(space, psd, minimal_match, seed), jobs):
         parts.append(Bank.of(**columns, approximant=str(space.generic_model)))
         if sum(map(len, parts)) > MAX_BANK_ROWS:
@@ -51,19 +55,28 @@ def with_generic_templates(
     return Bank.joined(parts)
 
 
-def _regions(space: Space) -> Iterator[Region]:
+def ratio_ranges(space: Space) -> list[Range]:
     highest = min(space.max_ratio, max(space.mass1[1] / space.mass2[0], space.mass2[1] / space.mass1[0]))
     steps = max(1, int(np.ceil(np.log(highest / space.min_ratio) / np.log(_RATIO_STEP))))
-    for chirp_masses in slices(space, _SLICE_SECONDS):
-        for ratios in pairwise(np.geomspace(space.min_ratio, highest, steps + 1).tolist()):
-            yield from filter(None, (region.within(*chirp_masses) for region in regions(space, ratios)))
+    return list(pairwise(np.geomspace(space.min_ratio, highest, steps + 1).tolist()))
 
 
-def _near(aligned: Bank, region: Region) -> Bank:
-    lightest, heaviest = region.chirp_mass
-    reach, masses = np.exp(min(_REACH * heaviest, 0.7)), aligned.chirp_mass
-    outside = np.maximum(lightest / masses, masses / heaviest)
-    return aligned[outside <= max(reach, outside.min())]
+def near(aligned: Bank, chirp_masses: Range, reach: float) -> Bank:
+    """The templates that lie at most `reach` outside a range in ln(chirp mass), or else the nearest."""
+    masses = aligned.chirp_mass
+    outside = np.maximum(chirp_masses[0] / masses, masses / chirp_masses[1])
+    return aligned[outside <= max(np.exp(reach), outside.min())]
+
+
+def common_start(binaries: Bank, space: Space) -> float:
+    """The lowest frequency from which none of them outlasts the space's duration, with its modes."""
+    longest = space.max_duration / (FIRST_MODE_LENGTH if space.higher_modes else 1)
+    return float(starting_frequencies(binaries, space.f_low, longest).max())
+
+
+def _regions(space: Space) -> Iterator[Region]:
+    for chirp_masses, ratios in product(slices(space, _SLICE_SECONDS), ratio_ranges(space)):
+        yield from filter(None, (region.within(*chirp_masses) for region in regions(space, ratios)))
 
 
 @dataclass(frozen=True)
@@ -77,8 +90,7 @@ class _Placer:
         """The numeric columns of the templates that a numbered region needs, beside the aligned ones."""
         number, region, aligned = job
         rng, mismatch = np.random.default_rng([self.seed, number, 1]), 1 - self.minimal_match
-        longest = self.space.max_duration / (2 ** (8 / 3) if self.space.higher_modes else 1)
-        f_lower = starting_frequencies(region.independent(100, rng), self.space.f_low, longest).max()
+        f_lower = common_start(region.independent(100, rng), self.space)
 
         def draw(count: int) -> Bank:
             return made_generic(
