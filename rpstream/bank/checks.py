@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.bank.templates import EXTRA_COLUMNS, IN_PLANE_SPINS, Bank
+from rpstream.bank.templates import EXTRA_COLUMNS, IN_PLANE_SPINS, ORIENTATION, Bank
 from rpstream.bank.waveforms import LONGEST_TEMPLATE, final_frequencies, lengths, waveforms
 from rpstream.errors import InputError
 
@@ -43,7 +43,9 @@ def require_waveforms(bank: Bank, origin: str) -> None:
                 raise InputError(f"{origin}: row {row}: {spin} must be 0 for {name}; IMRPhenomXP is one that precesses")
         _sample(bank[first], f"{origin}: row {first}")
         for column, values in bank.extras.items():
-            departures = np.abs(values - EXTRA_COLUMNS[column]) * (bank.approximant == name)
+            # An angle's largest value may be a whole turn, which changes nothing.
+            departures = np.abs(np.sin(values) if column in ORIENTATION else values - EXTRA_COLUMNS[column])
+            departures *= bank.approximant == name
             if departures[row := departures.argmax()]:
                 _require_column(bank[row], column, f"{origin}: row {row}")
 

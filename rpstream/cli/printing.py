@@ -42,16 +42,18 @@ def progress(label: str, total: float | None = None) -> Iterator[Callable[[float
         *columns, *left, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
     ) as bar:
         task = bar.add_task(label, total=total)
-        logged_at = 0.0
+        logged_at, first = 0.0, None
 
         def update(done: float) -> None:
-            nonlocal logged_at
+            nonlocal logged_at, first
             bar.update(task, completed=done)
             elapsed = bar.tasks[0].elapsed or 0
+            began, done_then = first = first or (elapsed, done)  # What came before was preparation.
             if not console.is_terminal and elapsed > max(logged_at + 5, 1.25 * logged_at):
                 logged_at = elapsed
                 rest = f" of {total:.0f}" if total else ""
-                rest += f", about {duration_in_words(elapsed * (total / done - 1))} left" if total and done else ""
+                if total and done > done_then:
+                    rest += f", about {duration_in_words((elapsed - began) * (total - done) / (done - done_then))} left"
                 console.out(f"rpstream: {label}: {done:.0f}{rest}")
 
         yield update

@@ -18,7 +18,7 @@ from rpstream.elements.buffers import (
 from rpstream.factors.tiling import HOP
 from rpstream.kernels.correlation import Tiles, correlate
 from rpstream.kernels.reconstruction import SNR_RATE
-from rpstream.kernels.screening import SCOUT_RATE
+from rpstream.kernels.screening import COLUMN_STEP
 from rpstream.stream.element import Buffer, Element
 
 
@@ -50,7 +50,7 @@ class Correlator(Element):
                     series = self._correlate(shard)
                     yield Correlations(**buffer.stamp, number=number, series=series, gains=buffer.gains[shard.groups])
             case ShardBuffer():
-                step = SNR_RATE // SCOUT_RATE if isinstance(buffer, ScoutShard) else 1
+                step = COLUMN_STEP if isinstance(buffer, ScoutShard) else 1
                 self._shards[buffer.number] = _Shard(buffer.members["groups"], Tiles(**buffer.tiles), step)
                 yield replace(buffer, tiles={})
             case NewFactors():

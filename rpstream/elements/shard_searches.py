@@ -9,13 +9,11 @@ from rpstream.factors.scouting import Followers
 from rpstream.kernels.chisq import unit_mean_chisq
 from rpstream.kernels.confirmation import SUSPECT_REACH, PiecewiseGroups, confirm
 from rpstream.kernels.reconstruction import MARGIN, PEAK_COST, PHASES, SNR_RATE, Mixing, find_peaks
-from rpstream.kernels.screening import SCOUT_RATE, Screen, find_suspects
+from rpstream.kernels.screening import COLUMN_STEP, SCOUT_RATE, Screen, find_suspects
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import to_ns
 from rpstream.ranking.triggers import Columns
 from rpstream.times import NS_PER_SECOND
-
-_STEP = SNR_RATE // SCOUT_RATE
 
 # Besides its share of the flood budget, a shard confirms so many times the suspects that noise gives it, and so many
 # more. Beyond that it is flooded, and confirms only the last number.
@@ -91,7 +89,7 @@ class ScoutedSearch(ShardSearch):
         if raised:
             budget["templates"] += len(self._groups)
             budget["threshold"] = np.maximum(budget["threshold"], max(raised, 1) * self.thresholds.max())
-        suspects, length = np.hstack([self._waiting, found]), _STEP * stride.series.shape[1]
+        suspects, length = np.hstack([self._waiting, found]), COLUMN_STEP * stride.series.shape[1]
         self._waiting = _later(found, stride.series)
 
         due = suspects[:, suspects[1] < MARGIN + length + SUSPECT_REACH]
@@ -106,11 +104,11 @@ class ScoutedSearch(ShardSearch):
         room = round(_USUAL_ROOM * float(followers.suspect_rates.sum()) * seconds) + _SIGNAL_ROOM
         room, flood_room = room + self._spare_room, _FLOOD_ROOM + self._spare_room
         found, raised = find_suspects(self._screen, series, gains[followers.groups], room, flood_room)
-        times = 2 * MARGIN + _STEP * found["column"] + followers.shifts[found["follower"]]
+        times = 2 * MARGIN + COLUMN_STEP * found["column"] + followers.shifts[found["follower"]]
         return np.stack([followers.templates[found["follower"]], times]), raised
 
 
 def _later(suspects: NDArray[np.int32], series: NDArray) -> NDArray[np.int32]:
     """Those whose peak may lie in the next stride, with their times from its origin."""
-    moved = suspects - np.array([[0], [_STEP * series.shape[1]]], np.int32)
+    moved = suspects - np.array([[0], [COLUMN_STEP * series.shape[1]]], np.int32)
     return moved[:, moved[1] >= MARGIN - SUSPECT_REACH]

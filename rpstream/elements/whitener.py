@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from rpstream.elements.buffers import Conditioned, Coverage, Glitches, NewFilter, Searchable, Whitened, WhitenedHistory
 from rpstream.noise import gating
 from rpstream.noise.conditioning import RATE
+from rpstream.noise.drift import quick_median
 from rpstream.noise.spans import FOR_EVER, Span, clipped
 from rpstream.noise.timeline import GATED, Timeline
 from rpstream.noise.whitening import FILTER_LENGTH
@@ -66,7 +67,7 @@ class Whitener(Element):
         stamp, earliest = stride.stamp, start - self.history
         gated_before, unchecked = clipped(gater.gates, earliest, start), max(gater.checked, earliest)
         recent = self._whitened(unchecked - gating.CONTEXT, stop)
-        variance = stride.conditioning.f_high / (RATE / 2) / float(np.median(stride.gains)) ** 2
+        variance = stride.conditioning.f_high / (RATE / 2) / float(quick_median(stride.gains)) ** 2
         noise = gating.GatedNoise(self._filter.whitening.taps, variance, self._filter.tests.is_merger)
         for glitch in gater.update(unchecked, recent, noise):
             self._timeline.subtract(*glitch)

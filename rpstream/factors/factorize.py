@@ -66,9 +66,9 @@ def factorize(bank: Bank, psd: Psd, recipe: Recipe, mapper: Mapper = map) -> Ite
     return mapper(partial(_first_factorization, frequencies, weights, recipe), jobs)
 
 
-def refactorize(group: Group, bank: Bank, weights: NodeWeights, recipe: Recipe) -> Group:
-    """Run the randomized QB of a group again, for the PSD behind `weights`."""
-    plan = _Plan(bank[group.template_ids], group.template_ids, group.durations, group.tracks, group.nodes)
+def refactorize(group: Group, members: Bank, weights: NodeWeights, recipe: Recipe) -> Group:
+    """Run the randomized QB of a group's templates again, for the PSD behind `weights`."""
+    plan = _Plan(members, group.template_ids, group.durations, group.tracks, group.nodes)
     return _factorize(weights, recipe, plan)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from rpstream.bank.placement.comb import unit
 from rpstream.factors.screen_levels import leader_levels
 from rpstream.kernels.screening import FOLLOWERS, SCOUT_RATE
 
@@ -36,7 +37,7 @@ def gather(
 
     `off_peak` is the share of a peak that is left at the nearest column at which a leader is screened.
     """
-    leaders = _unit(coefficients[order[FIRST_SIZE // 2 % len(order) :: FIRST_SIZE]])
+    leaders = unit(coefficients[order[FIRST_SIZE // 2 % len(order) :: FIRST_SIZE]])
     for rounds_left in reversed(range(ROUNDS)):
         kept, numbers = np.unique(_nearest(coefficients, leaders), return_inverse=True)
         leaders = _centred(coefficients, numbers, leaders[kept])
@@ -45,7 +46,7 @@ def gather(
         overlaps = np.abs(_overlaps(coefficients, numbers, leaders))
         levels = leader_levels(off_peak * overlaps, thresholds, numbers)
         if rounds_left:
-            leaders = np.concatenate([leaders, _unit(coefficients[_worst_of_the_costly(numbers, overlaps, levels)])])
+            leaders = np.concatenate([leaders, unit(coefficients[_worst_of_the_costly(numbers, overlaps, levels)])])
     return Families(numbers, leaders, levels)
 
 
@@ -76,8 +77,4 @@ def _centred(coefficients: NDArray, numbers: NDArray[np.intp], leaders: NDArray)
     """Each family's weighted sum, with every follower turned to its leader's phase."""
     overlaps = _overlaps(coefficients, numbers, leaders)
     weights = overlaps.conj() / np.maximum(np.abs(overlaps), _LEAST_OVERLAP) ** (1 + _PULL)
-    return _unit(sparse.csc_array((weights, numbers, np.arange(len(numbers) + 1))) @ coefficients)
-
-
-def _unit(vectors: NDArray) -> NDArray[np.complex64]:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-20)
+    return unit(sparse.csc_array((weights, numbers, np.arange(len(numbers) + 1))) @ coefficients)

@@ -2,31 +2,25 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.factors.factorize import refactorize
-from rpstream.factors.model import Factors, Group, Recipe
-from rpstream.factors.nodes import NodeWeights
-from rpstream.factors.pieces import hop, longest_piece
+from rpstream.factors.model import Factors, Group
+from rpstream.factors.pieces import hop, longest_piece, piece_layout
 from rpstream.factors.projection import RandomProjection
-from rpstream.factors.randomized import WORST_ROW
-from rpstream.factors.scouting import FEWEST_TEMPLATES, ScoutedShard, Scouter, scouted_batches, scouted_groups
-from rpstream.factors.shards import AUTOCORRELATION_LAGS, Shard, WhitenedGroup, in_equal_runs, joined
-from rpstream.factors.sketching import SAMPLES_AT_ONCE, sketched_shards
-from rpstream.factors.tiling import WINDOW, Tiler, history_length
+from rpstream.factors.scouting import FEWEST_TEMPLATES, scouted_batches, scouted_groups
+from rpstream.factors.shard_fitter import AnyShard, FitTerms, ShardFitter, ShardOrder
+from rpstream.factors.shards import in_equal_runs
+from rpstream.factors.sketching import SAMPLES_AT_ONCE
+from rpstream.factors.tiling import WINDOW, history_length
 from rpstream.kernels.reconstruction import SNR_RATE
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.whitening import WhiteningFilter
 
 SHARD_SAMPLES = 2**19
 """A shard's correlations for one stride are about this many, so that they stay in the processor's cache."""
-
-_SHORT = 4.0  # Seconds. A longer template loses too little to its cut for that to show in its autocorrelation.
-
-AnyShard = Shard | ScoutedShard
 
 
 @dataclass(frozen=True)
@@ -74,6 +68,24 @@ def history_needed(factors: Factors, stride: float) -> int:
     return round((seconds + stale) * RATE)
 
 
+class FitPlan:
+    """Which groups make each shard. It holds for any PSD."""
+
+    def __init__(self, factors: Factors, usage: Usage) -> None:
+        self._usage = usage
+        self._scouted = scouted_groups(factors, None if usage.projection else usage.thresholds, usage.stride)
+        pieces = piece_layout([factors.groups[number] for number in self._scouted], usage.stride)
+        self.terms = FitTerms(factors.recipe, usage.stride, usage.projection, pieces)
+
+    def orders(self, factors: Factors) -> Iterator[ShardOrder]:
+        """For the factors that it was made for, or for those with some groups renewed."""
+        if (thresholds := self._usage.thresholds) is not None and len(self._scouted):
+            for numbers in scouted_batches(factors, self._scouted):
+                yield _order(factors, numbers, thresholds[numbers])
+        for numbers in _batches(factors, np.setdiff1d(np.arange(len(factors.groups)), self._scouted), self._usage):
+            yield _order(factors, numbers, None)
+
+
 def fit_factors(
     factors: Factors, whitening: WhiteningFilter, usage: Usage, between_groups: Callable[[], None] = lambda: None
 ) -> Fit:
@@ -81,67 +93,15 @@ def fit_factors(
 
     `between_groups` may raise to abandon the work.
     """
-    parts = list(fitted_shards(factors, whitening, usage, between_groups))
+    plan = FitPlan(factors, usage)
+    fitter = ShardFitter(plan.terms, whitening)
+    parts = [fitter.fit(order, between_groups) for order in plan.orders(factors)]
     return Fit.of(factors, whitening, [shard for shard, _ in parts], [one for _, renewed in parts for one in renewed])
 
 
-def fitted_shards(
-    factors: Factors, whitening: WhiteningFilter, usage: Usage, between_groups: Callable[[], None] = lambda: None
-) -> Iterator[tuple[AnyShard, list[Group]]]:
-    """Each shard as it is made, with those of its groups that had to be factorized anew."""
-    f_high = min(factors.recipe.f_high, whitening.conditioning.f_high)
-    weights, stride = NodeWeights(whitening.whitened_psd, f_high, AUTOCORRELATION_LAGS), usage.stride
-    renewed: list[Group] = []
-
-    def current(number: int) -> Group:
-        between_groups()
-        if _misses_tolerance(group := factors.groups[number], factors.recipe, weights):
-            renewed.append(group := refactorize(group, factors.bank, weights, factors.recipe))
-        return group
-
-    def whitened(number: int) -> WhitenedGroup:
-        group = current(number)
-        return WhitenedGroup(replace(group, tracks=group.tracks.delayed(factors.lead(group))), number, weights)
-
-    def shards() -> Iterator[AnyShard]:
-        scouted = scouted_groups(factors, None if usage.projection else usage.thresholds, stride)
-        if len(scouted) and usage.thresholds is not None:
-            scouter = Scouter([factors.groups[number] for number in scouted], whitening, weights, stride)
-            for batch in scouted_batches(factors, scouted):
-                yield scouter.shard(list(map(current, batch)), batch, usage.thresholds[batch], between_groups)
-        tiler = Tiler(whitening, stride)
-        for batch in _batches(factors, np.setdiff1d(np.arange(len(factors.groups)), scouted), usage):
-            if usage.projection:
-                yield joined(list(sketched_shards(list(map(whitened, batch)), tiler, whitening, usage.projection)))
-            else:
-                yield joined([_tiled_shard(whitened(number), tiler) for number in batch])
-
-    for shard in shards():
-        yield shard, list(renewed)
-        renewed.clear()
-
-
-def _misses_tolerance(group: Group, recipe: Recipe, weights: NodeWeights) -> bool:
-    loss = group.loss_bound_for(weights.at(group.nodes))
-    if recipe.rank:
-        return loss > 2 * group.loss_bound + 1e-6
-    # The worst template's loss is taken to grow as the mean does.
-    worst = group.worst_loss * loss / max(group.loss_bound, 1e-12)
-    return loss > recipe.tolerance or worst > 1.5 * WORST_ROW * recipe.tolerance
-
-
-def _tiled_shard(whitened: WhitenedGroup, tiler: Tiler) -> Shard:
-    group = whitened.group
-    cut = tiler.cut(whitened.rows, group.nodes, group.tracks, np.mean(np.abs(whitened.coefficients) ** 2, axis=0))
-    norms = whitened.norms(tiler.gram(cut))
-    if group.tracks.start(group.nodes[0]) < _SHORT:
-        shapes = whitened.cut_autocorrelation(
-            tiler.lagged_grams(whitened.rows, group.nodes, group.tracks, np.append(0, AUTOCORRELATION_LAGS))
-        )
-    else:
-        shapes = whitened.autocorrelation
-    mixing, longest = whitened.mixing(norms, shapes)
-    return Shard(tiler.in_bytes(cut, longest), mixing, whitened.members(norms))
+def _order(factors: Factors, numbers: NDArray[np.intp], thresholds: NDArray[np.float32] | None) -> ShardOrder:
+    groups = [factors.groups[number] for number in numbers]
+    return ShardOrder(numbers, groups, factors.bank[np.concatenate([one.template_ids for one in groups])], thresholds)
 
 
 def _batches(factors: Factors, numbers: NDArray[np.intp], usage: Usage) -> list[NDArray[np.intp]]:

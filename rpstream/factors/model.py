@@ -57,6 +57,10 @@ class Group:
     def rank(self) -> int:
         return len(self.surrogates)
 
+    def lead(self, recipe: Recipe) -> float:
+        """Seconds before their merger at which its templates are found."""
+        return self.tracks.lead(self.nodes[-1]) if recipe.early_warning else 0.0
+
     def loss_bound_for(self, weights: NDArray[np.float64]) -> float:
         """The loss bound if the nodes are weighted for another PSD."""
         return float(self.residual @ weights / (self.power @ weights))
@@ -78,10 +82,6 @@ class Factors:
         by_first = {int(group.template_ids[0]): group for group in renewed}
         groups = [by_first.get(int(group.template_ids[0]), group) for group in self.groups]
         return replace(self, groups=groups) if renewed else self
-
-    def lead(self, group: Group) -> float:
-        """Seconds before their merger at which a group's templates are found."""
-        return group.tracks.lead(group.nodes[-1]) if self.recipe.early_warning else 0.0
 
     def lead_ns(self, row: int) -> int:
         return round(float(self.leads[row]) * NS_PER_SECOND)
@@ -114,7 +114,10 @@ class Factors:
         bank = self.bank
         columns = bank.mass1, bank.mass2, bank.spin1z, bank.spin2z, bank.f_lower, [self.recipe.f_high]
         weights = np.empty(0) if bank.prior_weight is None else bank.prior_weight
-        return hashlib.sha256(np.concatenate([*columns, weights, *bank.extras.values()]).tobytes()).hexdigest()
+        digest = hashlib.sha256()
+        for column in *columns, weights, *bank.extras.values():
+            digest.update(np.ascontiguousarray(column, float).data)
+        return digest.hexdigest()
 
     def place_of(self, row: int) -> tuple[Group, int]:
         """A template's group, and its position there."""
@@ -142,7 +145,7 @@ class Factors:
         """Of each template, in the bank's order."""
         leads = np.empty(len(self.bank))
         for group in self.groups:
-            leads[group.template_ids] = self.lead(group)
+            leads[group.template_ids] = group.lead(self.recipe)
         return leads
 
     @cached_property

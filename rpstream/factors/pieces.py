@@ -28,6 +28,13 @@ _CROSSOVER_RINGING = 1.5  # in units of one over its width
 
 
 @dataclass(frozen=True)
+class PieceLayout:
+    durations: NDArray[np.int64]  # (piece,) seconds, the longest first
+    bin_counts: NDArray[np.int64]  # (piece,) up to the last that any group uses
+    reach: float  # seconds of data that any group needs
+
+
+@dataclass(frozen=True)
 class PieceFilters:
     """What turns the spectra of whitened data into `PieceSpectra`, for the pieces from the longest to one second."""
 
@@ -65,13 +72,22 @@ def can_be_cut(group: Group, stride: float) -> bool:
     )
 
 
-def piece_filters(groups: Sequence[Group], whitening: WhiteningFilter, stride: float) -> PieceFilters:
+def piece_layout(groups: Sequence[Group], stride: float) -> PieceLayout | None:
+    """One that serves all these groups, if there are any."""
+    if not groups:
+        return None
+    durations = _durations(max(longest_piece(group, stride) for group in groups))
+    counts = np.max([np.sum(_bins(group, durations, stride), axis=1) for group in groups], axis=0)
+    reach = max(history_length(group.tracks, group.nodes[0]) for group in groups) + 1 + stride
+    return PieceLayout(durations, counts, reach)
+
+
+def piece_filters(layout: PieceLayout, whitening: WhiteningFilter, stride: float) -> PieceFilters:
     """With D the FFT of the data and H = u × carrier × response the whitened template,
 
     z(t) = √(2 / RATE) Σ D H* exp(2πi f t) / T  over the square root of  Σ |H|² / T.
     """
-    durations = _durations(max(longest_piece(group, stride) for group in groups))
-    counts = np.max([np.sum(_bins(group, durations, stride), axis=1) for group in groups], axis=0)
+    durations, counts = layout.durations, layout.bin_counts
     responses, power = [], []
     for duration, count in zip(durations, counts, strict=True):
         frequencies = np.minimum(np.maximum(np.arange(count), 1) / duration, RATE // 2)
@@ -80,11 +96,10 @@ def piece_filters(groups: Sequence[Group], whitening: WhiteningFilter, stride: f
         response = whole[::oversampling][:count] * amplitude(frequencies)
         responses.append(response.conj() * math.sqrt(2 / RATE) / duration)
         power.append(np.abs(response) ** 2 / duration)
-    reach = max(history_length(group.tracks, group.nodes[0]) for group in groups) + 1 + stride
     return PieceFilters(
         bin_counts=counts.astype(np.int32),
         hops=np.array([hop(duration, stride) * RATE for duration in durations], np.int32),
-        lengths=(np.minimum(durations, reach) * RATE).astype(np.int32),
+        lengths=(np.minimum(durations, layout.reach) * RATE).astype(np.int32),
         responses=np.concatenate(responses).astype(np.complex64),
         power=np.concatenate(power).astype(np.float32),
     )

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from rpstream.factors.families import gather
 from rpstream.factors.model import Factors, Group
 from rpstream.factors.nodes import NodeWeights
-from rpstream.factors.pieces import PieceFilters, can_be_cut, piece_filters, piecewise
+from rpstream.factors.pieces import PieceFilters, PieceLayout, can_be_cut, piece_filters, piecewise
 from rpstream.factors.scouts import Scout, make_scouts
 from rpstream.factors.screen_levels import follower_levels, peak_rate
-from rpstream.factors.shards import Members, band_power, end_to_end, in_equal_runs, peak_shapes
+from rpstream.factors.shards import Members, band_power, end_to_end, in_equal_runs, peak_shapes, template_norms
 from rpstream.factors.tiling import Tiler
 from rpstream.kernels.chisq import chisq_terms
 from rpstream.kernels.confirmation import PiecewiseGroups
@@ -71,14 +71,12 @@ def scouted_groups(factors: Factors, thresholds: NDArray | None, stride: float) 
 
 
 class Scouter:
-    """For one whitening filter. `groups` are all that will be scouted."""
+    """For one whitening filter."""
 
-    def __init__(
-        self, groups: Sequence[Group], whitening: WhiteningFilter, weights: NodeWeights, stride: float
-    ) -> None:
+    def __init__(self, pieces: PieceLayout, whitening: WhiteningFilter, weights: NodeWeights, stride: float) -> None:
         self._weights, self._stride = weights, stride
         self._tiler = Tiler(whitening, stride, SCOUT_RATE, DROPPED_ENERGY)
-        self._filters = piece_filters(groups, whitening, stride)
+        self._filters = piece_filters(pieces, whitening, stride)
 
     def shard(
         self, groups: Sequence[Group], numbers: NDArray, thresholds: NDArray, between_scouts: Callable[[], None]
@@ -99,14 +97,16 @@ class Scouter:
         coefficients = scout.coefficients
         cut = self._tiler.cut(scout.rows, scout.nodes, scout.tracks, np.mean(np.abs(coefficients) ** 2, axis=0))
         gram = 4 * self._tiler.gram(cut).astype(np.complex64)  # A whitened template's norm is a half.
-        norms = _norms(coefficients, gram)
+        norms = template_norms(coefficients, gram)
         shares = np.minimum(norms, np.linalg.norm(coefficients, axis=1)) ** 2
         off_peak, gate = _coherence(scout, self._weights, np.array([LEADER_LAG, GATE_LAG]) / SCOUT_RATE)
         families = gather(coefficients * _ratios(shares**0.5, coefficients), thresholds, scout.order, off_peak)
 
         # Each filter is scaled so that one level serves all of its kind, and so that the longest has a length of 1.
         levels = follower_levels(shares, thresholds)
-        leaders, leader_level = _to_one_level(families.leaders, _norms(families.leaders, gram) * families.levels)
+        leaders, leader_level = _to_one_level(
+            families.leaders, template_norms(families.leaders, gram) * families.levels
+        )
         filters, follower_level = _to_one_level(coefficients, norms * levels)
 
         sizes = np.bincount(families.numbers)
@@ -161,10 +161,6 @@ def _coherence(scout: Scout, weights: NodeWeights, lags: NDArray[np.float64]) ->
     """|R| at `lags`, the autocorrelation of its typical template."""
     power = np.mean(np.abs(scout.coefficients) ** 2, axis=0) @ np.abs(scout.rows) ** 2 * weights.at(scout.nodes)
     return (np.abs(np.exp(2j * np.pi * np.outer(lags, scout.nodes)) @ power) / power.sum()).tolist()
-
-
-def _norms(coefficients: NDArray[np.complex64], gram: NDArray[np.complex64]) -> NDArray[np.float32]:
-    return np.sqrt(np.maximum(np.vecdot(coefficients, coefficients @ gram).real, 1e-12))
 
 
 def _ratios(lengths: NDArray, coefficients: NDArray[np.complex64]) -> NDArray[np.float32]:

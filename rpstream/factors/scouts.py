@@ -16,6 +16,7 @@ from rpstream.factors.alignment import Alignment, aligned, compact_sets, halves,
 from rpstream.factors.model import Group
 from rpstream.factors.nodes import NodeWeights, Tracks, interpolation
 from rpstream.factors.screen_levels import follower_levels, peak_rate
+from rpstream.factors.shards import template_norms
 from rpstream.kernels.screening import ROWS_IN_LINE
 
 LARGEST_SCOUT, MOST_NODES = 4096, 400
@@ -34,7 +35,7 @@ ROW_COST, COEFFICIENT_COST, SUSPECT_COST = 1.5, 0.0003, 6.0
 _NODE_REFINEMENT = 0.65
 _TRACK_POINTS = 32
 _GRAM_ROWS, _JUDGED_ROWS = 1500, 1000  # templates from which the rows are found, and their number chosen
-_LARGEST_RANK = 96  # A scout that needs so many rows is halved.
+_LARGEST_RANK = 56  # A scout that needs so many rows is long and thin, so its halves need no more between them.
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,7 @@ class _UnitTemplates:
 
 def _norms(group: Group, weights: NodeWeights) -> NDArray[np.float32]:
     gram = group.surrogates * weights.at(group.nodes).astype(np.float32) @ group.surrogates.conj().T
-    return np.sqrt(np.vecdot(group.coefficients, group.coefficients @ gram).real)
+    return template_norms(group.coefficients, gram)
 
 
 def _phasors(angles: NDArray[np.float32]) -> NDArray[np.complex64]:

@@ -18,6 +18,8 @@ from rpstream.noise.drift import BAND_EDGES
 AUTOCORRELATION_LAGS = np.array([1, *CHISQ_LAGS]) / SNR_RATE
 """Seconds: one for the screen's level, and those of the χ²."""
 
+_LEAST_SQUARE = 1e-12  # of a template whose norm should be about 1
+
 
 @dataclass(frozen=True)
 class Members:
@@ -65,10 +67,6 @@ class WhitenedGroup:
         power = np.abs(group.coefficients[self._order] @ group.surrogates) ** 2
         self.autocorrelation, self._timing = peak_shapes(power, group.nodes, weights)
 
-    def norms(self, gram: NDArray) -> NDArray[np.float64]:
-        """Of the templates, from the inner products of the rows."""
-        return np.sqrt(np.sum(self.coefficients @ gram * self.coefficients.conj(), axis=1).real)
-
     def cut_autocorrelation(self, grams: NDArray[np.complex64]) -> NDArray[np.complex64]:
         """Of the templates as they are filtered, from the rows' inner products at 0 and AUTOCORRELATION_LAGS."""
         coefficients = self.coefficients.astype(np.complex64)
@@ -98,6 +96,11 @@ class WhitenedGroup:
         terms = chisq_terms(self.autocorrelation[:, 1:], self._timing[:, 1:])
         numbers, shares = np.array([self._number], np.int32), band_power(group, self._weights)
         return Members(group.template_ids[self._order], sigmasq, terms, cut, numbers, shares)
+
+
+def template_norms(coefficients: NDArray, gram: NDArray) -> NDArray:
+    """√(q G qᴴ) for each row q of `coefficients`, where G holds the inner products of the rows of B."""
+    return np.sqrt(np.maximum(np.vecdot(coefficients, coefficients @ gram).real, _LEAST_SQUARE))
 
 
 def peak_shapes(

@@ -14,7 +14,7 @@ from scipy import fft
 
 from rpstream.factors.model import Factors
 from rpstream.factors.projection import RandomProjection, there_and_back
-from rpstream.factors.shards import ProjectedRows, Shard, WhitenedGroup
+from rpstream.factors.shards import ProjectedRows, Shard, WhitenedGroup, template_norms
 from rpstream.factors.tiling import TAIL, Tiler
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.drift import BAND_EDGES
@@ -29,7 +29,7 @@ _LEAD = 0.25  # Seconds kept before the longest template starts. Every further s
 
 def window_length(factors: Factors) -> int:
     """Ns: the samples of the one window that serves all groups."""
-    longest = max(group.tracks.start(group.nodes[0]) - factors.lead(group) for group in factors.groups)
+    longest = max(group.tracks.start(group.nodes[0]) - group.lead(factors.recipe) for group in factors.groups)
     return math.ceil(4 * (longest + _LEAD + TAIL)) * RATE // 4
 
 
@@ -48,12 +48,12 @@ def sketched_shards(
     noise_shares = np.diff(np.interp(BAND_EDGES, FREQUENCIES, np.cumsum(noise) / noise.sum()))
     ends = np.cumsum([len(one.rows) for one in groups])[:-1]
     for one, own, own_spectra in zip(groups, np.split(projected, ends), np.split(spectra, ends), strict=True):
-        yield _shard(one, own, one.norms(own_spectra @ own_spectra.conj().T), noise_shares)
+        yield _shard(one, own, template_norms(one.coefficients, own_spectra @ own_spectra.conj().T), noise_shares)
 
 
 def _shard(group: WhitenedGroup, projected: NDArray, norms: NDArray[np.float64], noise_shares: NDArray) -> Shard:
     mixing, longest = group.mixing(norms, group.autocorrelation)
-    responses = group.norms(projected @ projected.conj().T) ** 2 / norms
+    responses = template_norms(group.coefficients, projected @ projected.conj().T) ** 2 / norms
     members = group.members(responses)
     # Only this share of the SNR's variance has the template's spectrum and autocorrelation. The rest is white.
     matched = np.minimum(1, (2 * responses) ** 2)  # A whitened template's norm is a half.

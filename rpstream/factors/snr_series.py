@@ -49,7 +49,7 @@ def snr_series(factors: Factors, row: int, record: WhitenedRecord, start: int, s
     if not record.whitening or record.stop is None:
         return None
     group, _ = factors.place_of(row)
-    length = history_length(group.tracks.delayed(factors.lead(group)), group.nodes[0])
+    length = history_length(group.tracks.delayed(group.lead(factors.recipe)), group.nodes[0])
     seconds = round_up(length + (stop - start) / RATE + _RINGING + 1)
     template = _whitened_template(factors, row, record.whitening, seconds, is_cut=length < _LONG)
     norm = float(np.linalg.norm(template)) / np.sqrt(seconds * RATE)
@@ -71,7 +71,7 @@ def _whitened_template(
     first, stop = round(f_min * seconds), round(f_max * seconds) + 1
     frequencies = np.arange(first, stop) / seconds
     at_nodes = group.sigmas[member] * group.coefficients[member] @ group.surrogates
-    phase = (2 * np.pi * (group.tracks.delayed(factors.lead(group)).cycles(frequencies) % 1)).astype(np.float32)
+    phase = (2 * np.pi * (group.tracks.delayed(group.lead(factors.recipe)).cycles(frequencies) % 1)).astype(np.float32)
 
     spectrum = np.zeros(seconds * RATE // 2, np.complex64)
     spectrum[first:stop] = interpolation(group.nodes, frequencies) @ at_nodes * (np.cos(phase) - 1j * np.sin(phase))

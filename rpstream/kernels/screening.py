@@ -8,10 +8,13 @@ from numpy.typing import NDArray
 from rpstream.kernels import _loops
 from rpstream.kernels.correlation import STRIDE_UNIT
 from rpstream.kernels.dispatch import instruction_set
-from rpstream.kernels.reconstruction import interpolator
+from rpstream.kernels.reconstruction import SNR_RATE, interpolator
 
 SCOUT_RATE = 512
 """Complex samples a second of a scout's rows. Each is a column, and leaders are screened at every other one."""
+
+COLUMN_STEP = SNR_RATE // SCOUT_RATE
+"""Samples at SNR_RATE between two columns."""
 
 # These repeat constants of the C loops, which explain them.
 FOLLOWERS, ROWS_IN_LINE, COEFFICIENT_LENGTH, BYTE_OFFSET = 8, 4, 89, 128

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import signal
 
+from rpstream.kernels.sections import Cascade
+
 RATE = 2048
 """Samples a second of everything after the source."""
 
@@ -57,8 +59,7 @@ class FilterState:
 
     def __init__(self, conditioning: Conditioning) -> None:
         self.conditioning = conditioning
-        self._low_state = np.zeros((len(conditioning.low_pass), 2))
-        self._high_state = np.zeros((len(conditioning.high_pass), 2))
+        self._low_pass, self._high_pass = Cascade(conditioning.low_pass), Cascade(conditioning.high_pass)
         # Switched on at once, the enormous power below the band would splash into it.
         self._fade = np.sin(np.linspace(0, np.pi / 2, round(FADE_IN * conditioning.input_rate))) ** 6
 
@@ -71,7 +72,5 @@ class FilterState:
         if (repeats := RATE // filters.input_rate) > 1:
             strain = np.kron(strain, repeats * (np.arange(repeats) == 0))
         if filters.input_rate != RATE:
-            strain, self._low_state = signal.sosfilt(filters.low_pass, strain, zi=self._low_state)
-        kept = strain[:: filters.filter_rate // RATE]
-        conditioned, self._high_state = signal.sosfilt(filters.high_pass, kept, zi=self._high_state)
-        return conditioned
+            strain = self._low_pass.apply(strain)
+        return self._high_pass.apply(strain[:: filters.filter_rate // RATE])

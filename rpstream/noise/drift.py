@@ -65,11 +65,11 @@ class DriftMeter:
         ratios = periodograms[-1] / self._expected
         for band in np.unique(self._band_of[(ratios > _CHIRP) & (self._band_of >= 0)]):
             bins, earlier = self._bins[band], periodograms[-RECENT_SEGMENTS - 1 : -1]
-            usual = np.full(len(bins), max(1.0, _median(ratios[bins]) / np.log(2)))
+            usual = np.full(len(bins), max(1.0, quick_median(ratios[bins]) / np.log(2)))
             if len(earlier) >= FEWEST_SEGMENTS:
                 raised = np.flatnonzero(ratios[bins] > 2 * usual)
                 columns = bins[raised]
-                before = _median(np.array([one[columns] for one in earlier])) / self._expected[columns]
+                before = quick_median(np.array([one[columns] for one in earlier])) / self._expected[columns]
                 usual[raised] = np.maximum(usual[raised], before)
             if (is_loud := ratios[bins] > _CHIRP * usual).any():
                 is_raised = ratios[bins] > 2 * usual
@@ -81,13 +81,13 @@ class DriftMeter:
     def levels_without_chirps(self, periodograms: NDArray[np.float64]) -> NDArray[np.float64]:
         """The (segment, band) `band_levels` of many at once. No bin counts for more than noise would often give it."""
         ratios = periodograms / self._expected
-        usual = np.maximum(_median(ratios[:, np.flatnonzero(self._band_of >= 0)[::8]].T)[:, None] / np.log(2), 1)
+        usual = np.maximum(quick_median(ratios[:, np.flatnonzero(self._band_of >= 0)[::8]].T)[:, None] / np.log(2), 1)
         return (self._band_means @ np.minimum(ratios, _CHIRP * usual).T).T
 
     def median_levels(self, periodogram: NDArray[np.float64]) -> NDArray[np.float64]:
         """The same from the middle bin of each band, which a line or a slow chirp does not move."""
         ratios = periodogram / self._expected
-        return np.array([_median(ratios[bins]) / np.log(2) if len(bins) else 1 for bins in self._bins])
+        return np.array([quick_median(ratios[bins]) / np.log(2) if len(bins) else 1 for bins in self._bins])
 
     def psd_levels(self, psd: Psd) -> NDArray[np.float64]:
         return self.band_levels(levelled(self._conditioning, psd))
@@ -124,7 +124,7 @@ class DriftMeter:
         return np.sum(levels, axis=0, where=usual) / usual.sum(axis=0)
 
 
-def _median(values: NDArray[np.float64]) -> Any:
+def quick_median(values: NDArray[np.floating]) -> Any:
     """Along the first axis. On few values `np.median` takes ten times as long."""
     ordered = np.sort(values, axis=0)
     return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2

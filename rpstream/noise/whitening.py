@@ -13,6 +13,8 @@ from rpstream.noise.psd import Psd
 
 FILTER_LENGTH = 4 * RATE
 
+_RESOLVED_SECONDS = 32
+
 
 def levelled(conditioning: Conditioning, psd: Psd) -> NDArray[np.float64]:
     """The PSD of conditioned data at FREQUENCIES, not allowed to fall away at the ends of the band.
@@ -34,8 +36,12 @@ def power_gain(conditioning: Conditioning) -> NDArray[np.float64]:
 
 @lru_cache(32)
 def _conditioning_response(conditioning: Conditioning, duration: int, f_max: int) -> NDArray[np.complex128]:
-    """It is the slow part of a filter's response, and the same for every PSD."""
-    return conditioning.response(np.arange(duration * f_max) / duration)
+    """It is the slow part of a filter's response, and the same for every PSD. It is smooth enough to interpolate."""
+    frequencies = np.arange(duration * f_max) / duration
+    if duration <= _RESOLVED_SECONDS:
+        return conditioning.response(frequencies)
+    coarse = _conditioning_response(conditioning, _RESOLVED_SECONDS, RATE // 2)
+    return np.interp(frequencies, np.arange(len(coarse)) / _RESOLVED_SECONDS, coarse)
 
 
 @dataclass(frozen=True, eq=False)

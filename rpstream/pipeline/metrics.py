@@ -1,6 +1,7 @@
 """Prometheus metrics, from the messages that a daemon or a network publishes."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector, generate_latest
@@ -36,7 +37,9 @@ class Metrics:
         self._registries = registry, second = CollectorRegistry(), CollectorRegistry()
         ProcessCollector(registry=registry)
         options: dict[str, Any] = {"namespace": "rpstream", "registry": registry}
-        self._gauges = {key: Gauge(name, text, **options) for key, (name, text) in _GAUGES.items()}
+        self._status: Status | None = None
+        for key, (name, text) in _GAUGES.items():
+            Gauge(name, text, **options).set_function(partial(self._latest, key))
         self._totals = {name: Counter(name, text, **options) for name, text in _TOTALS.items()}
         self._totals |= {key: Counter(*_GAUGES[key], namespace="rpstream", registry=second) for key in _RUNNING_TOTALS}
         self._counted = dict.fromkeys(_RUNNING_TOTALS, 0)
@@ -53,28 +56,34 @@ class Metrics:
         self._background = Gauge("background_seconds", "Seconds of time slides", ["ifos"], **options)
 
     def observe(self, message: Message) -> None:
-        self._totals["events"].inc(message["type"] == "event")
-        self._totals["candidates"].inc(message["type"] == "candidate")
+        if message["type"] in ("event", "candidate"):
+            self._totals[f"{message['type']}s"].inc()
         if message["type"] == "status":
+            self._status = message
             self._observe_search(message)
             self._observe_network(message)
 
     def page(self) -> bytes:
         return b"".join(map(generate_latest, self._registries))
 
+    def _latest(self, key: str) -> float:
+        return _number(self._status.get(key)) if self._status else 0
+
     def _observe_search(self, status: Status) -> None:
-        for key, gauge in self._gauges.items():
-            gauge.set(_number(status.get(key)))
+        amounts = {
+            "triggers": status["triggers"],
+            "triggers_dropped": status["triggers_dropped"],
+            "gates": len(status["gates"]),
+            "searched_seconds": sum(stop - start for start, stop in status["searched"]) / NS_PER_SECOND,
+        }
         for key, total in (
             ("frames_ignored", status["frames_ignored"]),
             ("messages_dropped", status.get("messages_dropped", 0)),
         ):
-            self._totals[key].inc(max(0, total - self._counted[key]))
-            self._counted[key] = max(total, self._counted[key])
-        self._totals["triggers"].inc(status["triggers"])
-        self._totals["triggers_dropped"].inc(status["triggers_dropped"])
-        self._totals["gates"].inc(len(status["gates"]))
-        self._totals["searched_seconds"].inc(sum(stop - start for start, stop in status["searched"]) / NS_PER_SECOND)
+            amounts[key], self._counted[key] = total - self._counted[key], max(total, self._counted[key])
+        for key, amount in amounts.items():
+            if amount > 0:
+                self._totals[key].inc(amount)
         for start, stop, reason in status["gaps"]:
             self._gaps.labels(reason).inc((stop - start) / NS_PER_SECOND)
         self._alarms.set(len(status["alarms"]))

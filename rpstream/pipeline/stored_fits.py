@@ -1,7 +1,7 @@
 """Fit a large bank in a process of its own, and keep the result for the next start.
 
 A thread would share the interpreter's lock with the search for minutes. The process has the priority of the thread
-that asks for it, and writes each shard as it is made.
+that asks for it. It is sent one shard's groups at a time and writes each shard as it is made, so it stays small.
 """
 
 import logging
@@ -9,15 +9,16 @@ import multiprocessing
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import chain
 from multiprocessing.connection import Connection
 from pathlib import Path
 
 import numpy as np
 
 from rpstream.errors import RpstreamError
-from rpstream.factors.fitting import AnyShard, Fit, Usage, fit_factors, fitted_shards
+from rpstream.factors.fitting import Fit, FitPlan, Usage, fit_factors
 from rpstream.factors.model import Factors, Group
-from rpstream.io.banks.factor_file import read_factors
+from rpstream.factors.shard_fitter import AnyShard, ShardFitter
 from rpstream.io.banks.shard_file import read_shards, write_shards
 from rpstream.io.results.job_cache import fingerprint
 from rpstream.io.results.journal import JOURNAL_RESERVE
@@ -31,14 +32,15 @@ WORTH_STORING = 150_000
 """Templates. Fewer are fitted in a few seconds."""
 
 _BYTES_A_TEMPLATE = 2000
+_CHECK_EVERY = 0.2  # seconds
 
 
 class StoredFits:
-    """It is called as `fit_factors` is. Whatever goes wrong with the folder, the fit is then made in memory."""
+    """It is called as `fit_factors` is, with one usage. If anything goes wrong with the folder, it fits in memory."""
 
     def __init__(self, folder: Path, factor_file: Path) -> None:
-        self._folder, self._factor_file, self._identity = folder, factor_file, _identity(factor_file)
-        self._renewed: dict[int, Group] = {}
+        self._folder, self._identity = folder, _identity(factor_file)
+        self._plan: FitPlan | None = None
         self._in_use: Path | None = None
 
     def __call__(self, factors: Factors, whitening: WhiteningFilter, usage: Usage, check: Callable[[], None]) -> Fit:
@@ -46,6 +48,8 @@ class StoredFits:
         settings = repr((self._identity, band.input_rate, band.f_low, usage.stride, usage.lanes))
         key = fingerprint(settings, thresholds, whitening.taps.tobytes())
         path, renewed = self._folder / f"{key}.shards", list[Group]()
+        # Made before the search begins, which it would otherwise slow by holding the interpreter's lock.
+        self._plan = self._plan or FitPlan(factors, usage)
         try:
             if shards := read_shards(path):
                 log.info("using the factors that were fitted to this PSD before")
@@ -53,14 +57,13 @@ class StoredFits:
                 log.info("fitting %d templates to the noise", len(factors.bank))
                 self._make_room(len(factors.bank) * _BYTES_A_TEMPLATE)
                 return_freed_memory()
-                renewed = self._in_process(path, whitening, usage, check)
+                renewed = _fitted_in_process(path, factors, self._plan, whitening, check)
                 if not (shards := read_shards(path)):
                     raise RpstreamError(f"{path} cannot be read back")
         except (OSError, RpstreamError) as error:
             log.warning("the fitted factors are not kept: %s", error)
             return fit_factors(factors, whitening, usage, check)
         self._in_use = path
-        self._renewed |= {int(group.template_ids[0]): group for group in renewed}
         return Fit.of(factors, whitening, shards, renewed)
 
     def _make_room(self, size: int) -> None:
@@ -70,31 +73,35 @@ class StoredFits:
         if shutil.disk_usage(self._folder).free < 2 * size + JOURNAL_RESERVE:
             raise OSError("the disk is nearly full")
 
-    def _in_process(
-        self, path: Path, whitening: WhiteningFilter, usage: Usage, check: Callable[[], None]
-    ) -> list[Group]:
-        if _identity(self._factor_file) != self._identity:
-            raise RpstreamError(f"{self._factor_file} has changed since the start")
-        if multiprocessing.current_process().daemon:
-            raise RpstreamError("the whitener is not in the main process")
-        context = multiprocessing.get_context("spawn")
-        ours, theirs = context.Pipe()
-        process = context.Process(target=_fit, args=(theirs,), name="fitter", daemon=True)
-        process.start()
-        theirs.close()
-        try:
-            ours.send((self._factor_file, list(self._renewed.values()), path, whitening, usage))
-            while not ours.poll(0.2):
+
+def _fitted_in_process(
+    path: Path, factors: Factors, plan: FitPlan, whitening: WhiteningFilter, check: Callable[[], None]
+) -> list[Group]:
+    """Gives the groups that were factorized anew."""
+    if multiprocessing.current_process().daemon:
+        raise RpstreamError("the whitener is not in the main process")
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_fit, args=(theirs,), name="fitter", daemon=True)
+    process.start()
+    theirs.close()
+    renewed: list[Group] = []
+    try:
+        for request in chain([(path, plan.terms, whitening)], plan.orders(factors), [None]):
+            ours.send(request)
+            while not ours.poll(_CHECK_EVERY):
                 check()
-            if isinstance(result := ours.recv(), str):
-                raise RpstreamError(result)
-            return result
-        except EOFError:
-            raise RpstreamError("the process that fits them died") from None
-        finally:
-            process.kill()
-            process.join()
-            ours.close()
+            check()
+            if isinstance(reply := ours.recv(), str):
+                raise RpstreamError(reply)
+            renewed += reply
+    except (EOFError, ConnectionError):
+        raise RpstreamError("the process that fits them died") from None
+    finally:
+        process.kill()
+        process.join()
+        ours.close()
+    return renewed
 
 
 def _identity(path: Path) -> tuple[str, int, int]:
@@ -103,20 +110,21 @@ def _identity(path: Path) -> tuple[str, int, int]:
 
 
 def _fit(parent: Connection) -> None:
-    """Sends the groups that were factorized anew, or the cause of a failure."""
+    """It answers each request with the groups that were factorized anew, or with the cause of a failure."""
     serve_only_the_parent()
-    factor_file, earlier, path, whitening, usage = parent.recv()
-    renewed: list[Group] = []
+    path, terms, whitening = parent.recv()
 
     def shards() -> Iterator[AnyShard]:
-        for shard, groups in fitted_shards(read_factors(factor_file).with_groups(earlier), whitening, usage):
-            renewed.extend(groups)
+        fitter = ShardFitter(terms, whitening)
+        parent.send([])
+        while order := parent.recv():
+            shard, renewed = fitter.fit(order)
             yield shard
-            return_freed_memory()
+            parent.send(renewed)
 
-    with suppress(BrokenPipeError):
+    with suppress(EOFError, ConnectionError):
         try:
             write_shards(path, shards())
-            parent.send(renewed)
+            parent.send([])
         except RpstreamError as error:
             parent.send(str(error))

@@ -1,4 +1,5 @@
 import logging
+import multiprocessing
 import shutil
 from types import SimpleNamespace
 
@@ -14,6 +15,7 @@ from rpstream.io.banks.factor_file import read_factors
 from rpstream.io.banks.shard_file import read_shards, write_shards
 from rpstream.io.strain.injected import Injected
 from rpstream.noise.conditioning import Conditioning
+from rpstream.noise.psd import Psd
 from rpstream.noise.whitening import WhiteningFilter
 from rpstream.pipeline import assembly
 from rpstream.pipeline.replay import messages_of
@@ -67,3 +69,25 @@ def test_a_large_bank_follows_a_new_level_of_one_band(heavy_file, tmp_path, monk
     assert messages[-1]["factor_epoch"] == 1
     assert {why for one in messages for _, _, why in one.get("gaps", ())} == {"settling after a gap"}
     assert len(list(tmp_path.glob("*.shards"))) == 2
+
+
+def test_groups_that_the_fitter_factorizes_anew_come_back(heavy_file, tmp_path):
+    factors = read_factors(heavy_file)
+    tilted = Psd(CURVE.frequencies, CURVE.values * (CURVE.frequencies / 100) ** -6)
+    whitening = WhiteningFilter(Conditioning(2048, 25), tilted)
+    expected = fit_factors(factors, whitening, Usage(1.0, 2))
+    stored = StoredFits(tmp_path, heavy_file)(factors, whitening, Usage(1.0, 2), lambda: None)
+    assert stored.refactorized == expected.refactorized > 0 and list(tmp_path.glob("*.shards"))
+    np.testing.assert_equal(*([one.coefficients for one in fit.factors.groups] for fit in (stored, expected)))
+
+
+def test_a_fitter_that_is_killed_leaves_the_work_to_the_daemon(heavy_file, tmp_path, caplog):
+    def kill():
+        for child in multiprocessing.active_children():
+            if child.name == "fitter":
+                child.kill()
+
+    factors = read_factors(heavy_file)
+    fit = StoredFits(tmp_path, heavy_file)(factors, WHITENING, Usage(1.0), kill)
+    np.testing.assert_equal(arrays(fit.shards), arrays(fit_factors(factors, WHITENING, Usage(1.0)).shards))
+    assert "the process that fits them died" in caplog.text

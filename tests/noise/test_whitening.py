@@ -103,3 +103,12 @@ def test_a_timeline_remembers_its_recent_past(steps):
 @given(st.integers(0, 2**31 * RATE))
 def test_gps_times_survive_the_wire(sample):
     assert from_ns(to_ns(sample)) == sample
+
+
+@pytest.mark.parametrize("rate", [1024, 2048, 16384])
+def test_the_response_for_a_long_template_is_that_of_the_filters(rate):
+    whitening = WhiteningFilter(conditioning := Conditioning(rate, 15), CURVE)
+    frequencies = np.arange(100 * 1024) / 100
+    exact = np.fft.rfft(whitening.taps, 100 * 2048)[:-1] * conditioning.response(frequencies) * 1024**0.5
+    band = (frequencies >= 15) & (frequencies <= conditioning.f_high)
+    np.testing.assert_allclose(whitening.response(100, 1024)[band], exact[band], rtol=1e-4)

@@ -22,7 +22,7 @@ from rpstream.errors import InputError
 from rpstream.model import Population
 from rpstream.noise.psd import Psd
 
-USED_SHARE = 0.8
+USED_SHARE = 0.75
 """Of the budget. The rest is for refreshes and loud signals."""
 
 GROWTH = 2 / 3

@@ -37,7 +37,8 @@ class Cell:
         """Binaries with the mass ratios of its sources, evenly in ln(chirp mass) over all or a part of its range."""
         drawn = self.sources[rng.choice(len(self.weights), count, p=self.weights)]
         ratios = np.exp(np.abs(rng.normal(-np.log(drawn.mass_ratio), _RATIO_SCATTER)))
-        mass1 = np.exp(rng.uniform(*np.log(chirp_mass), count)) * (1 + ratios) ** 0.2 * ratios**0.4
+        chirp_masses = chirp_mass[0] * (chirp_mass[1] / chirp_mass[0]) ** rng.random(count)
+        mass1 = chirp_masses * (1 + ratios) ** 0.2 * ratios**0.4
         moved = Bank.of(mass1, mass1 / ratios)
         # In a space with no width, such as one of a single mass, every move leads out.
         if len(inside := np.flatnonzero(lie_in(self.space, moved))):

@@ -16,7 +16,7 @@ FIXED_CORES = 0.05
 """A detector's, with its share of the network's."""
 
 # Cores for one template: a long aligned one, a long precessing one, and one that has no scout.
-_ALIGNED, _PRECESSING, _UNSCOUTED = 0.24e-6, 0.7e-6, 2e-6
+_ALIGNED, _PRECESSING, _UNSCOUTED = 0.24e-6, 0.4e-6, 1.5e-6
 
 
 def are_long(binaries: Bank) -> NDArray[np.bool_]:

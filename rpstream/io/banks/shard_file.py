@@ -9,9 +9,9 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.factors.fitting import AnyShard
 from rpstream.factors.pieces import PieceFilters
 from rpstream.factors.scouting import Followers, ScoutedShard
+from rpstream.factors.shard_fitter import AnyShard
 from rpstream.factors.shards import Members, Shard
 from rpstream.io.atomic import atomic_path
 from rpstream.kernels.confirmation import PiecewiseGroups

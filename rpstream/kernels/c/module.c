@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "kernels.h"
+#include "sections.h"
 
 /* Far above real use, and small enough that no product of sizes overflows. */
 enum { MAX_LENGTH = 1 << 16, MAX_RANK = 1 << 14, MAX_COUNT = 1 << 24, MAX_PIECES = 16 };
@@ -278,6 +279,30 @@ static PyObject *py_confirm(PyObject *Py_UNUSED(module), PyObject *args) {
     return finish(a, ARRAYS, valid, result);
 }
 
+static int holds_doubles(const Py_buffer *array, const char *name, size_t count) {
+    return holds(array, name, count, sizeof(double)) &&
+           (!count || (uintptr_t)array->buf % sizeof(double) == 0 || refuse(name, "not aligned"));
+}
+
+static PyObject *py_filter_sections(PyObject *Py_UNUSED(module), PyObject *args) {
+    enum { SECTIONS, STATES, SAMPLES, ARRAYS };
+    Py_buffer a[ARRAYS];
+    if (!PyArg_ParseTuple(args, "y*w*w*", a + SECTIONS, a + STATES, a + SAMPLES)) return NULL;
+    size_t sections = a[SECTIONS].len / sizeof(Section) / SECTIONS_AT_ONCE * SECTIONS_AT_ONCE;
+    size_t count = a[SAMPLES].len / sizeof(double);
+    int valid = holds_doubles(a + SECTIONS, "sections", sections * sizeof(Section) / sizeof(double)) &&
+                holds_doubles(a + STATES, "states", 2 * sections) && holds_doubles(a + SAMPLES, "samples", count);
+    if (valid) {
+        const Section *first = a[SECTIONS].buf;
+        double (*states)[2] = a[STATES].buf;
+        Py_BEGIN_ALLOW_THREADS
+        for (size_t i = 0; i < sections; i += SECTIONS_AT_ONCE)
+            filter_some_sections(first + i, states + i, a[SAMPLES].buf, count);
+        Py_END_ALLOW_THREADS
+    }
+    return finish(a, ARRAYS, valid, 0);
+}
+
 static PyObject *py_instruction_sets(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(args)) {
     PyObject *names = PyTuple_New((Py_ssize_t)available_count);
     for (size_t i = 0; names && i < available_count; i++) {
@@ -292,6 +317,7 @@ static PyMethodDef methods[] = {
     {"reconstruct", py_reconstruct, METH_VARARGS, "See rpstream.kernels.reconstruction."},
     {"screen_families", py_screen_families, METH_VARARGS, "See rpstream.kernels.screening."},
     {"confirm", py_confirm, METH_VARARGS, "See rpstream.kernels.confirmation."},
+    {"filter_sections", py_filter_sections, METH_VARARGS, "See rpstream.kernels.sections."},
     {"instruction_sets", py_instruction_sets, METH_NOARGS, "Those that this processor has, fastest first."},
     {0},
 };
