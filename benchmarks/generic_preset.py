@@ -6,8 +6,8 @@ COUNT signals of each population go into the Gaussian noise of H1 and L1, and ea
 thresholds that follow the prior. The background is that of the noise before them. The banks take a core each.
 
 NSBH    black holes of 5 to 15 solar masses and spins of 0.5 to 0.9 in any direction, with neutron stars of 1.2 to 2.
-GWTC-3  black-hole pairs of the Power Law + Peak model, with its default spins (Abbott et al. 2023, Phys. Rev. X 13,
-        011048), and with precession and higher modes.
+GWTC-3  black-hole pairs of that catalogue's Power Law + Peak model and its default spins, at about the median fit, with
+        precession and higher modes.
 
 Sources are picked by the number that lie within a network SNR of 10, and then given SNRs as in a flat universe.
 """
@@ -45,7 +45,7 @@ BACKGROUND, SPACING = 500, 2.2  # seconds
 SETTINGS = PINNED.model_copy(
     update={"stride": 2, "reconstructor": Reconstructor(snr_threshold=4.5, highest_snr_threshold=5.5)}
 )
-SNRS, TYPICAL_SNR = (6.5, 15.0), 10.0
+SNRS, TYPICAL_SNR = (6.0, 14.0), 10.0
 """Network SNRs are even in their logarithm between the first two. A louder signal counts as found."""
 
 OFFERED = 6  # sources for each that is picked
@@ -78,7 +78,7 @@ def gwtc3(count: int, rng: np.random.Generator) -> tuple[Bank, np.ndarray]:
     cumulative = np.cumsum(ratios**1.1 * rising(np.outer(mass1, ratios)), axis=1)
     mass2 = mass1 * ratios[np.sum(cumulative < rng.random((count, 1)) * cumulative[:, -1:], axis=1)]
 
-    near_the_axis = stats.truncnorm.rvs(-2 / 1.5, 0, 1, 1.5, (2, count), rng)
+    near_the_axis = stats.truncnorm.rvs(-2 / 1.5, 0, 1, 1.5, size=(2, count), random_state=rng)
     cosines = np.where(rng.random(count) < 0.66, near_the_axis, rng.uniform(-1, 1, (2, count)))
     sizes = rng.beta(1.6, 4.1, (2, count))
     across = sizes * np.sqrt(1 - cosines**2) * np.exp(2j * np.pi * rng.random((2, count)))
@@ -97,23 +97,23 @@ POPULATIONS = {"NSBH": neutron_star_and_hole, "GWTC-3": gwtc3}
 class Source:
     """It keeps its place over the detectors, whenever it merges."""
 
-    binary: Bank  # one row, whose polarization is 0
+    binary: Bank  # one row; its polarization is in the patterns
     patterns: np.ndarray  # (detector, plus or cross)
     delays: np.ndarray  # (detector,) seconds
     time_ns: int = 0
     distance: float = 1.0  # Mpc
 
-    def spectra(self, frequencies: np.ndarray, patterns: np.ndarray) -> np.ndarray:
-        """(detector, frequency). A template whose polarization is π/4 is minus h×."""
-        plus, minus_cross = waveforms(self.binary[np.zeros(2, int)].with_columns(polarization=[0, np.pi / 4]))
+    def spectrum(self, frequencies: np.ndarray, detector: int) -> np.ndarray:
+        """F₊ h₊ + F× h×, as the template of the polarization that gives that mixture."""
+        plus, cross = self.patterns[detector]
+        (waveform,) = waveforms(self.binary.with_columns(polarization=np.arctan2(-cross, plus) / 2))
         inside = frequencies <= final_frequencies(self.binary)[0]
-        return patterns @ [plus(frequencies), -minus_cross(frequencies)] * inside / self.distance
+        return waveform(frequencies) * inside * np.hypot(plus, cross) / self.distance
 
     @property
     def snr(self) -> float:
-        return float(
-            np.sqrt(4 * np.trapezoid(np.abs(self.spectra(COARSE, self.patterns)) ** 2 / PSD.at(COARSE), COARSE).sum())
-        )
+        power = sum(np.abs(self.spectrum(COARSE, detector)) ** 2 for detector in range(len(IFOS)))
+        return float(np.sqrt(4 * np.trapezoid(power / PSD.at(COARSE), COARSE)))
 
     def redshifted(self, redshift: float) -> "Source":
         masses = {name: self.binary.column(name) * (1 + redshift) for name in ("mass1", "mass2")}
@@ -128,8 +128,9 @@ class Source:
     def strain(self, ifo: str, rate: int) -> np.ndarray:
         (first, last), number = self.span, IFOS.index(ifo)
         frequencies = fft.rfftfreq((last - first) * rate, 1 / rate)
-        band, spectrum = frequencies >= F_LOW, np.zeros(len(frequencies), complex)
-        spectrum[band] = self.spectra(frequencies[band], self.patterns[number])
+        band = (frequencies >= F_LOW) & (frequencies <= final_frequencies(self.binary)[0])
+        spectrum = np.zeros(len(frequencies), complex)
+        spectrum[band] = self.spectrum(frequencies[band], number)
         arrival = (self.time_ns - first * 10**9) / 1e9 + self.delays[number]
         fading_in = np.sin(np.pi / 2 * np.clip(frequencies - F_LOW, 0, 1)) ** 2
         return fft.irfft(spectrum * fading_in * np.exp(-2j * np.pi * frequencies * arrival)) * rate
@@ -173,19 +174,39 @@ def injections(count: int, rng: np.random.Generator) -> tuple[list[Source], np.n
     return signals, snrs
 
 
-def false_alarm_rates(path: str, signals: list[Source]) -> np.ndarray:
+@dataclass(frozen=True)
+class Sum:
+    """All the signals in one detector, which are made once for both banks."""
+
+    span: tuple[int, int]
+    samples: np.ndarray
+
+    @classmethod
+    def of(cls, signals: list[Source], ifo: str) -> "Sum":
+        samples = np.zeros((signals[-1].span[1] - START) * RATE)
+        for signal in signals:
+            first, last = ((edge - START) * RATE for edge in signal.span)
+            samples[first:last] += signal.strain(ifo, RATE)
+        return cls((START, signals[-1].span[1]), samples)
+
+    def strain(self, ifo: str, rate: int) -> np.ndarray:
+        return self.samples
+
+
+def false_alarm_rates(path: str, sums: list[Sum], times: np.ndarray) -> np.ndarray:
     """Of each signal's candidate. So many signals would swamp the background, so it is frozen before them."""
-    factors, times = read_factors(Path(path)), np.array([one.time_ns for one in signals])
-    network, seconds = network_of(SETTINGS, Coincidence(), factors, IFOS, None, 0), times[-1] // 10**9 - START + 4
-    strains = [Injected(noise(int(seconds), RATE, 5, ifo), signals) for ifo in IFOS]
+    factors = read_factors(Path(path))
+    network = network_of(SETTINGS, Coincidence(), factors, IFOS, None, 0)
+    seconds = sums[0].span[1] - START
+    strains = [Injected(noise(seconds, RATE, 5, ifo), [own]) for ifo, own in zip(IFOS, sums, strict=True)]
     streams = {strain.ifo: messages_of(replay_nodes(SETTINGS, factors, strain)) for strain in strains}
-    fars, others = np.full(len(signals), np.inf), 0
+    fars, others = np.full(len(times), np.inf), 0
     for message in with_candidates(network, streams):
         if message["type"] == "candidate":
             nearest = np.abs(times - merger_ns(message)).argmin()
             if abs(times[nearest] - merger_ns(message)) < 2e8:
                 fars[nearest] = min(fars[nearest], message["far"])
-                print(f"{path}: {nearest} of {len(signals)}", end="\r", file=sys.stderr)
+                print(f"{path}: {nearest} of {len(times)}", end="\r", file=sys.stderr)
             else:
                 others += 1
         elif network.counted_ns < FOR_EVER and (network.done_ns or 0) > (START + BACKGROUND) * 10**9:
@@ -199,8 +220,10 @@ def false_alarm_rates(path: str, signals: list[Source]) -> np.ndarray:
 def main(aligned: str, whole: str, count: str = "400") -> None:
     rng, number = np.random.default_rng(7), int(count)
     signals, snrs = injections(number, rng)
+    times = np.array([signal.time_ns for signal in signals])
     with multiprocessing.get_context("fork").Pool(2) as pool:
-        fars = np.array(pool.starmap(false_alarm_rates, [(aligned, signals), (whole, signals)]))
+        sums = pool.starmap(Sum.of, [(signals, ifo) for ifo in IFOS])
+        fars = np.array(pool.starmap(false_alarm_rates, [(path, sums, times) for path in (aligned, whole)], 1))
     weights = 3 * np.log(SNRS[1] / SNRS[0]) / number * snrs**-3.0
     draws = np.vstack([np.arange(number), rng.integers(number, size=(RESAMPLES, number))])
     for turn, name in enumerate(POPULATIONS):

@@ -11,6 +11,7 @@ import click
 from rpstream import logs
 from rpstream.cli.repeats import overridden
 from rpstream.errors import RpstreamError
+from rpstream.memory import skip_last_collection
 
 COMMANDS = (
     "demo",
@@ -67,6 +68,7 @@ def main() -> None:
     # The work is shared among lanes and processes. BLAS threads would only spin, and make rounding vary.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    skip_last_collection()
     log = logging.getLogger("rpstream")
     try:
         rpstream.main(prog_name="rpstream", standalone_mode=False)

@@ -21,7 +21,7 @@ from rpstream.errors import InputError, RpstreamError
 from rpstream.factors.model import Group
 from rpstream.factors.nodes import Tracks
 from rpstream.io.results.job_cache import JobCache, fingerprint
-from rpstream.memory import keep_freed_arrays
+from rpstream.memory import keep_freed_arrays, skip_last_collection
 from rpstream.stream import wire
 
 log = logging.getLogger(__name__)
@@ -155,6 +155,7 @@ def serve_only_the_parent() -> None:
             parent.join()
             os._exit(1)
 
+    skip_last_collection()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=exit_with_parent, daemon=True).start()
 

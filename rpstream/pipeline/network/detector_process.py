@@ -11,6 +11,7 @@ from multiprocessing.connection import Connection
 
 from rpstream import logs
 from rpstream.errors import BusyError, RpstreamError
+from rpstream.memory import skip_last_collection
 from rpstream.pipeline.daemon import Daemon
 from rpstream.pipeline.settings import Settings
 from rpstream.stream.pulse import Pulse
@@ -87,6 +88,7 @@ def _serve(settings: Settings, network: Connection, style: logs.Style, pulse: Pu
     stopping = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: stopping.set())
     logs.configure(style)
+    skip_last_collection()
 
     def await_hang_up() -> None:
         network.poll(None)
