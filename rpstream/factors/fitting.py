@@ -109,7 +109,8 @@ def _batches(factors: Factors, numbers: NDArray[np.intp], usage: Usage) -> list[
     if not len(numbers):
         return []
     ranks = np.array([factors.groups[number].rank for number in numbers])
-    needed = ranks.sum() * usage.stride * SNR_RATE / SHARD_SAMPLES
+    # A short stride is for its delay. With more shards, more of the correlator's and reconstructor's work overlaps.
+    needed = ranks.sum() * max(usage.stride, 1) * SNR_RATE / SHARD_SAMPLES
     if usage.projection:
         needed = max(needed, ranks.sum() * usage.projection.length / SAMPLES_AT_ONCE)
     return in_equal_runs(numbers, ranks, usage.lanes * math.ceil(needed / usage.lanes))

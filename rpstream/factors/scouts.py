@@ -14,7 +14,7 @@ from scipy.linalg import blas
 
 from rpstream.factors.alignment import Alignment, aligned, compact_sets, halves, lengthwise
 from rpstream.factors.model import Group
-from rpstream.factors.nodes import NodeWeights, Tracks, interpolation
+from rpstream.factors.nodes import NodeWeights, Tracks, interpolation, phasors
 from rpstream.factors.screen_levels import follower_levels, peak_rate
 from rpstream.factors.shards import template_norms
 from rpstream.kernels.screening import ROWS_IN_LINE
@@ -63,7 +63,7 @@ def make_scouts(groups: Sequence[Group], thresholds: NDArray, weights: NodeWeigh
         if len(nodes) <= MOST_NODES or len(members) == 1:
             root = np.sqrt(np.maximum(weights.at(nodes), 1e-30)).astype(np.float32)
             whitened = templates.sample(members, nodes, tracks, root)
-            whitened *= _phasors(np.outer(shifts.astype(np.float32), (-2 * np.pi * nodes).astype(np.float32)))
+            whitened *= phasors(np.outer(shifts.astype(np.float32), (-2 * np.pi * nodes).astype(np.float32)))
             coefficients, rows = _cheapest_factors(whitened, thresholds[members])
             if len(rows) < _LARGEST_RANK:
                 order = lengthwise(alignment.points[members])
@@ -112,13 +112,6 @@ class _UnitTemplates:
 def _norms(group: Group, weights: NodeWeights) -> NDArray[np.float32]:
     gram = group.surrogates * weights.at(group.nodes).astype(np.float32) @ group.surrogates.conj().T
     return template_norms(group.coefficients, gram)
-
-
-def _phasors(angles: NDArray[np.float32]) -> NDArray[np.complex64]:
-    """exp(i angles), ten times as fast."""
-    phasors = np.empty(angles.shape, np.complex64)
-    phasors.real, phasors.imag = np.cos(angles), np.sin(angles)
-    return phasors
 
 
 def _cheapest_factors(whitened: NDArray[np.complex64], thresholds: NDArray) -> tuple[NDArray, NDArray]:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from rpstream.factors.model import Factors
-from rpstream.factors.nodes import amplitude, interpolation
+from rpstream.factors.nodes import amplitude, interpolation, phasors
 from rpstream.factors.tiling import TAIL, history_length, round_up
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import to_ns
@@ -17,6 +17,7 @@ from rpstream.noise.whitening import FILTER_LENGTH, WhiteningFilter
 from rpstream.times import NS_PER_SECOND
 
 _RINGING = FILTER_LENGTH // RATE  # Seconds for which a whitened template goes on after its merger.
+_POINTS = 24  # for each node
 _LONG = 16  # Seconds. A longer template has next to nothing after its cut, which is then not made.
 
 
@@ -70,11 +71,17 @@ def _whitened_template(
     f_min, f_max = group.nodes[0], min(group.nodes[-1], whitening.conditioning.f_high)
     first, stop = round(f_min * seconds), round(f_max * seconds) + 1
     frequencies = np.arange(first, stop) / seconds
+    # Lines between so many points are far quicker than cubics at every frequency, and an event waits for this.
+    points = np.interp(
+        np.arange(_POINTS * (len(group.nodes) - 1) + 1) / _POINTS, np.arange(len(group.nodes)), group.nodes
+    )
+    points[[0, -1]] = min(points[0], frequencies[0]), max(points[-1], frequencies[-1])
     at_nodes = group.sigmas[member] * group.coefficients[member] @ group.surrogates
-    phase = (2 * np.pi * (group.tracks.delayed(group.lead(factors.recipe)).cycles(frequencies) % 1)).astype(np.float32)
+    quotients = np.interp(frequencies, points, interpolation(group.nodes, points) @ at_nodes).astype(np.complex64)
+    cycles = np.interp(frequencies, points, group.tracks.delayed(group.lead(factors.recipe)).cycles(points))
 
     spectrum = np.zeros(seconds * RATE // 2, np.complex64)
-    spectrum[first:stop] = interpolation(group.nodes, frequencies) @ at_nodes * (np.cos(phase) - 1j * np.sin(phase))
+    spectrum[first:stop] = quotients * phasors((2 * np.pi * (np.rint(cycles) - cycles)).astype(np.float32))
     spectrum[first:stop] *= _carrier_response(whitening, seconds)[first:stop]
     if not is_cut:
         return spectrum

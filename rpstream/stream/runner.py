@@ -1,6 +1,7 @@
 """Run elements in threads of one process, each between its links."""
 
 import logging
+import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -73,6 +74,13 @@ def send(socket: zmq.Socket, frames: Sequence[Any], flags: int = 0) -> None:
     socket.send(frames[-1], flags, copy=len(frames[-1]) < zmq.COPY_THRESHOLD)
 
 
+def wake_without_preempting() -> None:
+    """For this thread, on Linux. If it took the core from the one that feeds it, it would only wait for the GIL."""
+    with suppress(AttributeError, OSError):
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:  # Any other is the user's choice.
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
 class Host:
     """The elements of one process."""
 
@@ -104,6 +112,7 @@ class Host:
     def _run(self, name: str, task: Callable[[ExitStack], None]) -> None:
         with suppress(OSError):  # On Linux, `top -H` then shows what each element costs.
             Path("/proc/thread-self/comm").write_text(name)
+        wake_without_preempting()
         with suppress(zmq.ContextTerminated), ExitStack() as sockets:
             try:
                 task(sockets)
