@@ -22,6 +22,7 @@ from rpstream.elements.piece_spectra import RecentSpectra
 from rpstream.elements.shard_searches import DirectSearch, ScoutedSearch, ShardSearch
 from rpstream.factors.pieces import PieceFilters
 from rpstream.kernels.reconstruction import new_budget
+from rpstream.memory import return_freed_memory
 from rpstream.ranking.features import NO_PEAKS
 from rpstream.ranking.triggers import Columns, joined, length, strongest
 from rpstream.stream.element import Buffer, Element
@@ -42,8 +43,9 @@ class Reconstructor(Element):
 
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
         match buffer:
-            case NewFactors():
+            case NewFactors() if self._shards:
                 self._shards, self._spectra = {}, None
+                return_freed_memory()  # This was the last element to hold the old shards.
             case ScoutShard():
                 self._spectra = self._spectra or RecentSpectra(PieceFilters(**buffer.filters))
                 self._shards[buffer.number] = ScoutedSearch(buffer, self.thresholds, self._spectra, self.spare_work)
