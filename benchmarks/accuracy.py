@@ -1,4 +1,4 @@
-"""The chain against the direct filter, for a factor file: python benchmarks/accuracy.py FACTORS.h5 [TEMPLATES]"""
+"""The chain against the direct filter: python benchmarks/accuracy.py FACTORS.h5 [TEMPLATES [INJECTIONS]]"""
 
 import sys
 from pathlib import Path
@@ -7,5 +7,10 @@ from testbed.accuracy import check
 
 from rpstream.io.banks.factor_file import read_factors
 
+
+def main(path: str, templates: str = "100", injections: str = "16") -> None:
+    print(check(read_factors(Path(path)), int(templates), injections=int(injections)))
+
+
 if __name__ == "__main__":
-    print(check(read_factors(Path(sys.argv[1])), int(sys.argv[2]) if len(sys.argv) > 2 else 100))
+    main(*sys.argv[1:])

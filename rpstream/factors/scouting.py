@@ -28,6 +28,12 @@ from rpstream.noise.whitening import WhiteningFilter
 LEAST_THRESHOLD = 5.0
 """Below it, confirming suspects takes longer than correlating every row of B."""
 
+HIGHEST_DESIGN = 5.5
+"""Scouts for a higher threshold are made as for this one, and their levels are scaled up.
+
+Noise alone would allow them so few rows that a follower's peak is no longer at the time of its template's.
+"""
+
 FEWEST_TEMPLATES = 2000
 """Fewer are not worth the transforms of the data that confirming needs."""
 
@@ -85,7 +91,7 @@ class Scouter:
         sizes = [len(group.sigmas) for group in groups]
         thresholds, own_groups = np.repeat(thresholds, sizes), np.repeat(np.arange(len(groups)), sizes)
         parts = []
-        for scout in make_scouts(groups, thresholds, self._weights):
+        for scout in make_scouts(groups, np.minimum(thresholds, HIGHEST_DESIGN), self._weights):
             between_scouts()
             group = own_groups[scout.members[len(scout.members) // 2]]
             parts.append(self._screened(scout, thresholds[scout.members], group))
@@ -94,18 +100,19 @@ class Scouter:
         return ScoutedShard(tiles, screen, followers, tables, self._filters, members)
 
     def _screened(self, scout: Scout, thresholds: NDArray, group: int) -> tuple[Tiles, Screen, Followers]:
-        coefficients = scout.coefficients
+        coefficients, designed = scout.coefficients, np.minimum(thresholds, HIGHEST_DESIGN)
+        raised = float(np.min(thresholds / designed))
         cut = self._tiler.cut(scout.rows, scout.nodes, scout.tracks, np.mean(np.abs(coefficients) ** 2, axis=0))
         gram = 4 * self._tiler.gram(cut).astype(np.complex64)  # A whitened template's norm is a half.
         norms = template_norms(coefficients, gram)
         shares = np.minimum(norms, np.linalg.norm(coefficients, axis=1)) ** 2
         off_peak, gate = _coherence(scout, self._weights, np.array([LEADER_LAG, GATE_LAG]) / SCOUT_RATE)
-        families = gather(coefficients * _ratios(shares**0.5, coefficients), thresholds, scout.order, off_peak)
+        families = gather(coefficients * _ratios(shares**0.5, coefficients), designed, scout.order, off_peak)
 
         # Each filter is scaled so that one level serves all of its kind, and so that the longest has a length of 1.
-        levels = follower_levels(shares, thresholds)
+        levels = raised * follower_levels(shares, designed)
         leaders, leader_level = _to_one_level(
-            families.leaders, template_norms(families.leaders, gram) * families.levels
+            families.leaders, template_norms(families.leaders, gram) * raised * families.levels
         )
         filters, follower_level = _to_one_level(coefficients, norms * levels)
 

@@ -166,3 +166,23 @@ def test_only_groups_with_high_thresholds_are_scouted_and_both_kinds_are_stored(
     np.testing.assert_equal(
         *([[vars(part) for part in vars(one).values()] for one in run] for run in (stored, fit.shards))
     )
+
+
+@pytest.fixture(scope="module")
+def spinning():
+    space = Space((7, 14), (1.3, 2.3), 0.9, 0.05, f_low=30, chirp_mass=(3.3, 3.45))
+    return factors_of(random_sources(space, 2000, 0))
+
+
+@pytest.mark.parametrize("threshold", [8, 50])
+def test_a_high_threshold_loses_no_signal_above_it(spinning, threshold):
+    factors = spinning
+    assert len(scouted_groups(factors, np.full(len(factors.groups), threshold), 1)) == len(factors.groups)
+    rows = range(0, 2000, 125)
+    chirps = [reference.chirp_like(factors.bank, row, at(14 + 0.0086 * row), 1.4 * threshold, CURVE) for row in rows]
+    strain = Injected(noise(34), chirps)
+    found = accuracy.triggers_of(factors, strain, 1.0, threshold)
+    with without_scouts():
+        direct = accuracy.triggers_of(factors, strain, 1.0, threshold)
+    is_clear = direct["snr"] > 1.1 * threshold
+    assert is_clear.sum() >= len(rows) and np.all(twins(direct, found)[is_clear] >= 0)

@@ -19,7 +19,7 @@ from rpstream.kernels.correlation import Tiles
 from rpstream.kernels.reconstruction import Mixing
 from rpstream.kernels.screening import Screen
 
-VERSION = 3
+VERSION = 4
 
 _KINDS: list[tuple[type, tuple[type, ...]]] = [
     (Shard, (Tiles, Mixing, Members)),

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from rpstream.elements.sources.archive import ArchiveSource
 from rpstream.elements.sources.patching import joined
-from rpstream.factors.scouting import scouted_groups
+from rpstream.factors.scouting import FEWEST_TEMPLATES, HIGHEST_DESIGN, scouted_groups
 from rpstream.io.results.job_cache import fingerprint
 from rpstream.io.strain.archive import Archive, identity, single_rate_parts
 from rpstream.io.strain.derived import Derived
@@ -93,7 +93,10 @@ class JobKeys:
 
     def __init__(self, bank: RankedBank, settings: Settings, ifo: str) -> None:
         factors, psd = bank.factors, configured_psd(settings, bank.factors, ifo)
-        arrays = [factors.psd.values, factors.sigmas, peak_elements(settings, bank, 1)[0].thresholds]
+        thresholds = peak_elements(settings, bank, 1)[0].thresholds
+        arrays = [factors.psd.values, factors.sigmas, thresholds]
+        if thresholds.max() > HIGHEST_DESIGN and len(factors.bank) >= FEWEST_TEMPLATES:
+            arrays.append(np.array([HIGHEST_DESIGN]))  # Jobs of the scouts before this limit may lack loud peaks.
         arrays += [group.surrogates for group in factors.groups[:: len(factors.groups) // 8 + 1]]
         arrays += [psd.frequencies, psd.values] if psd else []
         digest = hashlib.sha256(b"".join(np.ascontiguousarray(one).tobytes() for one in arrays)).hexdigest()
