@@ -122,7 +122,7 @@ def test_an_angle_of_a_whole_turn_does_not_pass_for_an_idle_column(tmp_path, cap
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        ("--cores-per-detector 0.05", "the aligned templates alone need 0.067"),
+        ("--cores-per-detector 0.05", "the aligned templates alone need at least 0.067"),
         ("--add-to generic.hdf", "generic.hdf: row 1 precesses"),
         ("--add-to weighted.hdf", "weighted.hdf: it has a prior_weight"),
         ("--add-to out.hdf", "it is also an input"),

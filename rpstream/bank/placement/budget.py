@@ -99,7 +99,7 @@ def spare_cores(needed: float, cores: float) -> float:
     """What a budget leaves, beside aligned templates that take `needed`."""
     if needed >= USED_SHARE * cores:
         raise InputError(
-            f"--cores-per-detector {cores:g}: the aligned templates alone need {needed / USED_SHARE:.2g}; "
+            f"--cores-per-detector {cores:g}: the aligned templates alone need at least {needed / USED_SHARE:.2g}; "
             "give more, or narrow the limits"
         )
     return USED_SHARE * cores - needed
