@@ -27,9 +27,12 @@ class Sampling:
     processes: int | None
     scheduler: str | None
 
-    def measure(self, bank: Bank, space: Space) -> tuple[Bank, NDArray[np.float64]]:
-        """Random sources of the space, and their fitting factors with a resolved bank."""
-        sources, found = random_sources(space, self.sources, self.seed), []
+    def draw(self, space: Space) -> Bank:
+        return random_sources(space, self.sources, self.seed)
+
+    def measure(self, sources: Bank, bank: Bank) -> NDArray[np.float64]:
+        """Their fitting factors with a resolved bank."""
+        found = []
         is_large = len(bank) + _SOURCE_WORK * self.sources > _WORTH_PROCESSES
         processes = self.processes or (available_cores() if is_large else 1)
         with (
@@ -39,14 +42,15 @@ class Sampling:
             for _, factor in fitting_factors(sources, bank, self.psd, workers.map):
                 found.append(factor)
                 update(len(found))
-        return sources, np.array(found)
+        return np.array(found)
 
 
 def check_coverage(path: Path, bank: Bank, space: Space, sampling: Sampling, minimal_match: float, plot: Path) -> None:
     from rpstream.report.coverage import plot_coverage  # Placing a bank needs no plots.
 
     sampling.psd.require_band(space.f_low, F_HIGH)
-    sources, factors = sampling.measure(bank, space)
+    sources = sampling.draw(space)
+    factors = sampling.measure(sources, bank)
     plot_coverage(plot, sources, factors, minimal_match)
     worst = sources[int(factors.argmin())]
     print(f"{path}: {len(bank)} templates against {len(sources)} random sources with {space}")

@@ -130,8 +130,9 @@ def _print_budget(bank: Bank, cores: float, gains: dict[str, float]) -> None:
 def _print_coverage(aligned: Bank, bank: Bank, space: Space, sampling: Sampling) -> None:
     added, binaries = len(bank) - len(aligned), len(np.unique(bank.binaries)) - len(aligned)
     print(f"{len(aligned)} are aligned, and {added} are orientations of {binaries} {space.generic_model} binaries")
+    sources = sampling.draw(space)
     for name, templates in ("aligned templates", aligned), ("whole bank", bank):
-        sources, factors = sampling.measure(templates.resolved(space.f_low), space)
+        factors = sampling.measure(sources, templates.resolved(space.f_low))
         print(
             f"{name}: fitting factors of {len(sources)} new sources have a median of {np.median(factors):.3f}, "
             f"90% are above {np.quantile(factors, 0.1):.3f}, and {np.mean(factors**3):.0%} of the volume is kept"

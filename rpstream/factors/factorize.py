@@ -13,7 +13,7 @@ from rpstream.errors import InputError
 from rpstream.factors.blocks import BlockMatrix, Mapper, Matrix, map_blocks, transformed
 from rpstream.factors.grouping import split_by_track
 from rpstream.factors.model import Group, Recipe
-from rpstream.factors.nodes import NodeWeights, Tracks, cell_edges, interpolation
+from rpstream.factors.nodes import NodeWeights, Tracks, cell_edges, interpolation, subdivided
 from rpstream.factors.randomized import randomized_qb
 from rpstream.factors.tracks import outer_tracks, track_frequencies
 from rpstream.noise.psd import Psd
@@ -111,7 +111,7 @@ def _plan(frequencies: NDArray[np.float64], weights: NodeWeights, recipe: Recipe
 
 def _node_error(members: Bank, tracks: Tracks, nodes: NDArray[np.float64], weights: NodeWeights) -> float:
     """The worst share of energy by which interpolation misses the waveforms between the nodes."""
-    finer = np.interp(np.arange(3 * len(nodes) - 2) / 3, np.arange(len(nodes)), nodes)
+    finer = subdivided(nodes, 3)
     exact = sample(members, tracks, finer)
     error = sample(members, tracks, nodes) @ interpolation(nodes, finer).T - exact
     return float(np.max(np.abs(error) ** 2 @ weights.at(finer) / (np.abs(exact) ** 2 @ weights.at(finer))))

@@ -85,6 +85,11 @@ def cell_edges(nodes: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.concatenate([nodes[:1], (nodes[:-1] + nodes[1:]) / 2, nodes[-1:]])
 
 
+def subdivided(nodes: NDArray[np.float64], parts: int) -> NDArray[np.float64]:
+    """With each step between two nodes cut into so many equal parts."""
+    return np.interp(np.arange(parts * (len(nodes) - 1) + 1) / parts, np.arange(len(nodes)), nodes)
+
+
 def interpolation(nodes: NDArray[np.float64], frequencies: NDArray[np.float64]) -> sparse.csr_array:
     """The (frequency, node) matrix of cubics through the four nearest nodes."""
     first = np.clip(np.searchsorted(nodes, frequencies) - 2, 0, len(nodes) - 4).astype(np.int32)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from rpstream.factors.model import Factors
-from rpstream.factors.nodes import amplitude, interpolation, phasors
+from rpstream.factors.nodes import amplitude, interpolation, phasors, subdivided
 from rpstream.factors.tiling import TAIL, history_length, round_up
 from rpstream.noise.conditioning import RATE
 from rpstream.noise.spans import to_ns
@@ -72,9 +72,7 @@ def _whitened_template(
     first, stop = round(f_min * seconds), round(f_max * seconds) + 1
     frequencies = np.arange(first, stop) / seconds
     # Lines between so many points are far quicker than cubics at every frequency, and an event waits for this.
-    points = np.interp(
-        np.arange(_POINTS * (len(group.nodes) - 1) + 1) / _POINTS, np.arange(len(group.nodes)), group.nodes
-    )
+    points = subdivided(group.nodes, _POINTS)
     points[[0, -1]] = min(points[0], frequencies[0]), max(points[-1], frequencies[-1])
     at_nodes = group.sigmas[member] * group.coefficients[member] @ group.surrogates
     quotients = np.interp(frequencies, points, interpolation(group.nodes, points) @ at_nodes).astype(np.complex64)

@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft
 
-from rpstream.factors.nodes import Tracks, amplitude, interpolation
+from rpstream.factors.nodes import Tracks, amplitude, interpolation, phasors
 from rpstream.kernels.correlation import BLOCK, Tiles
 from rpstream.kernels.reconstruction import SNR_RATE
 from rpstream.noise.conditioning import RATE
@@ -152,7 +152,7 @@ class Tiler:
         inside = np.diff(np.clip((np.arange(first, stop + 1) - 0.5) / duration, nodes[0], f_max)) * duration
         taper = inside * _below(frequencies, falling) * (1 - _below(frequencies, rising) if rising else 1)
         turns = (2 * np.pi * (tracks.cycles(frequencies) % 1)).astype(np.float32)
-        factor = (np.cos(turns) - 1j * np.sin(turns)) * taper.astype(np.float32)
+        factor = phasors(-turns) * taper.astype(np.float32)
         factor *= self._response(duration, min(rate, SNR_RATE))[first:stop]
         spectrum = np.zeros((rate * duration, rows.shape[1]), np.complex64)
         interpolated = (interpolation(nodes, frequencies) @ rows.view(np.float32)).view(np.complex64)

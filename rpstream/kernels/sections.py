@@ -1,4 +1,4 @@
-"""Recursive filters for a stream. They give what `scipy.signal.sosfilt` does, in a third of its time for one second."""
+"""Recursive filters for a stream. They give what `scipy.signal.sosfilt` does, with less overhead for each call."""
 
 import numpy as np
 from numpy.typing import NDArray

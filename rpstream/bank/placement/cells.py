@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.bank.placement.generic import common_start, ratio_ranges
+from rpstream.bank.placement.generic import common_start, geometric_edges, ratio_ranges
 from rpstream.bank.placement.region import Range, regions
 from rpstream.bank.placement.search_cost import are_long
 from rpstream.bank.prior import detected_sources
@@ -58,8 +58,7 @@ def slices_of_cells(space: Space, population: Population, seed: int) -> Iterator
     worth = worth_of_classes(population)
     weights = shares * np.array(list(worth.values()))[classes]
     ends = [region.chirp_mass for region in regions(space)]
-    steps = max(1, int(np.ceil(np.log(np.max(ends) / np.min(ends)) / np.log(_CHIRP_MASS_STEP))))
-    edges = np.geomspace(np.min(ends), np.max(ends), steps + 1)
+    edges = geometric_edges(np.min(ends), np.max(ends), _CHIRP_MASS_STEP)
     slice_numbers = np.digitize(sources.chirp_mass, edges[1:-1])
     ratio_numbers = np.digitize(1 / sources.mass_ratio, [lowest for lowest, _ in ratio_ranges(space)[1:]])
     for number, chirp_mass in enumerate(pairwise(edges.tolist())):

@@ -57,8 +57,13 @@ def with_generic_templates(
 
 def ratio_ranges(space: Space) -> list[Range]:
     highest = min(space.max_ratio, max(space.mass1[1] / space.mass2[0], space.mass2[1] / space.mass1[0]))
-    steps = max(1, int(np.ceil(np.log(highest / space.min_ratio) / np.log(_RATIO_STEP))))
-    return list(pairwise(np.geomspace(space.min_ratio, highest, steps + 1).tolist()))
+    return list(pairwise(geometric_edges(space.min_ratio, highest, _RATIO_STEP).tolist()))
+
+
+def geometric_edges(lowest: float, highest: float, widest: float) -> NDArray[np.float64]:
+    """Of the fewest ranges that each span the same factor, of at most `widest`."""
+    steps = max(1, int(np.ceil(np.log(highest / lowest) / np.log(widest))))
+    return np.geomspace(lowest, highest, steps + 1)
 
 
 def near(aligned: Bank, chirp_masses: Range, reach: float) -> Bank:
