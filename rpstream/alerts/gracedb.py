@@ -46,6 +46,10 @@ class GraceDb:
         self._client = Client(settings.server, retries=0, force_noauth=settings.server.startswith("http://"))
         send = self._client.send
         self._client.send = lambda request, **options: send(request, **options | {"timeout": settings.timeout})
+        # A request that names no credentials looks for a .netrc file, and for that the client empties and refills
+        # `sys.modules`. An import in another thread, such as one for a picture, would then fail.
+        request, credentials = self._client.request, self._client.auth or _anonymous
+        self._client.request = partial(request, auth=credentials)
 
     def require_names(self) -> None:
         for name, known in ("group", "groups"), ("pipeline", "pipelines"), ("search", "searches"):
@@ -93,6 +97,10 @@ class GraceDb:
     def label(self, graceid: str, label: str) -> None:
         if label not in [one["name"] for one in self._client.labels(graceid).json()["labels"]]:
             self._client.write_label(graceid, label)
+
+
+def _anonymous(request: requests.PreparedRequest) -> requests.PreparedRequest:
+    return request
 
 
 def status_of(error: Exception) -> int | None:
