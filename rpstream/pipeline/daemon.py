@@ -115,8 +115,8 @@ class Daemon:
             message["frames_ignored"] = max(message["frames_ignored"], self._source.frames_ignored)
             message = as_delivered(message, alarms, chain.malformed + self._publisher.malformed)
         self._recent.add(message)
+        self._monitor.observe(message)  # First, so that its health is never older than what a subscriber has seen.
         self._publisher.publish(message)
-        self._monitor.observe(message)
         return message
 
     def _journal_alarm(self) -> str | None:

@@ -138,8 +138,8 @@ class LiveNetwork:
             yield candidate
 
     def _deliver(self, message: Candidate | Estimate | Status) -> Message:
+        self._monitor.observe(message)  # First, so that its health is never older than what a subscriber has seen.
         self._publisher.publish(message)
-        self._monitor.observe(message)
         if message["type"] == "candidate":
             self._coincs.write(message)
             for band in self._bands:
