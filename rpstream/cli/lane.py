@@ -1,3 +1,4 @@
+from contextlib import closing
 from pathlib import Path
 
 import click
@@ -20,8 +21,10 @@ def command(endpoint: str, number: int, keys: Path | None, allow_insecure: bool 
     stopping = stop_on_signals()
     logs.configure(logs.Style(logs.style().level, f"lane {number}", log_json))
 
-    from rpstream.pipeline.remote import RemoteLane, lane_endpoint
+    from rpstream.pipeline.remote.lane import RemoteLane
+    from rpstream.pipeline.remote.protocol import lane_endpoint
     from rpstream.stream.link import serve
     from rpstream.stream.security import Security
 
-    serve(lane_endpoint(endpoint, number), Security(keys, bool(allow_insecure)), RemoteLane().reply, stopping)
+    with closing(RemoteLane(stopping)) as lane:
+        serve(lane_endpoint(endpoint, number), Security(keys, bool(allow_insecure)), lane.reply, stopping)

@@ -1,6 +1,7 @@
 """The buffers of the search. Times are GPS, in samples at RATE, whatever the rate of the data."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,7 @@ from rpstream.factors.tiling import TAIL
 from rpstream.kernels.reconstruction import MARGIN, SNR_RATE
 from rpstream.messages import DetectorMessage, LostLane
 from rpstream.noise.conditioning import RATE, Conditioning
+from rpstream.noise.psd import Psd
 from rpstream.noise.spans import Span
 from rpstream.noise.whitening import WhiteningFilter
 from rpstream.ranking.features import NoiseAround
@@ -93,13 +95,37 @@ class NewFilter(Buffer):
 
 
 @dataclass(frozen=True, kw_only=True)
-class NewFactors(Buffer):
-    """The factors in use are retired for those of this PSD. Their shards follow, and then their history."""
+class NoiseSpectrum(Buffer):
+    """All that a whitening filter is made from."""
 
     frequencies: NDArray[np.float64]
     values: NDArray[np.float64]
     input_rate: int
     f_low: float
+
+    @classmethod
+    def of(cls, whitening: WhiteningFilter, **others: Any) -> Self:
+        psd, band = whitening.psd, whitening.conditioning
+        return cls(frequencies=psd.frequencies, values=psd.values, **asdict(band), **others)
+
+    def whitening(self) -> WhiteningFilter:
+        return WhiteningFilter(Conditioning(self.input_rate, self.f_low), Psd(self.frequencies, self.values))
+
+    def is_like(self, other: "NoiseSpectrum") -> bool:
+        names = "frequencies", "values", "input_rate", "f_low"
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+
+
+@dataclass(frozen=True, kw_only=True)
+class UpcomingFactors(NoiseSpectrum):
+    """A fit to this PSD has begun, so remote lanes are to begin theirs."""
+
+    is_awaited: bool  # The search will stand still for it, rather than go on until every lane is ready.
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewFactors(NoiseSpectrum):
+    """The factors in use are retired for those of this PSD. Their shards follow, and then their history."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,18 +17,22 @@ from rpstream.stream.element import Buffer, Element
 @dataclass
 class Projector(Element):
     stride: float
+    # It never sees their shards, so it sends all that any shard could need.
+    serves_remote_lanes: bool = field(default=False, kw_only=True)
     _lags: int = field(default=0, init=False)  # the windows that any tile reaches back over
     _has_scouts: bool = field(default=False, init=False)  # Their suspects are confirmed in the strain itself.
     _overlap: NDArray[np.float32] = field(init=False, repr=False)
 
     def process(self, buffer: Buffer) -> Iterator[Buffer]:
+        sends_strain = self._has_scouts or self.serves_remote_lanes
         match buffer:
             case WhitenedHistory():
-                yield from [buffer] * self._has_scouts
+                yield from [buffer] * sends_strain
                 yield ProjectionHistory(**buffer.stamp, values=self._project(buffer.samples))
             case Whitened():
-                yield from [buffer] * self._has_scouts
-                values = self._project(np.concatenate([self._overlap, buffer.samples]), newest=self._lags)
+                yield from [buffer] * sends_strain
+                newest = 0 if self.serves_remote_lanes else self._lags
+                values = self._project(np.concatenate([self._overlap, buffer.samples]), newest)
                 yield Projection(**buffer.stamp, values=values, gains=buffer.gains)
             case ShardBuffer() if "block_lags" in buffer.tiles:  # Short templates never use the older windows.
                 self._lags = max(self._lags, int(buffer.tiles["block_lags"].max(initial=0)) + 1)

@@ -20,10 +20,13 @@ from rpstream.elements.buffers import (
     NewFilter,
     ScoutShard,
     Searchable,
+    ShardBuffer,
+    UpcomingFactors,
 )
 from rpstream.factors.fitting import Fit, Usage, fit_factors
 from rpstream.factors.model import Factors
 from rpstream.factors.scouting import ScoutedShard
+from rpstream.factors.shard_fitter import AnyShard
 from rpstream.noise.conditioning import RATE, Conditioning
 from rpstream.noise.estimation import SEGMENT
 from rpstream.noise.monitor import Estimate, NoiseMonitor
@@ -33,6 +36,7 @@ from rpstream.noise.timeline import NEW_LEVEL, NO_PSD, Timeline
 from rpstream.noise.whitening import WhiteningFilter
 from rpstream.ranking.signal_tests import SignalTests
 from rpstream.stream.element import Buffer, Element
+from rpstream.stream.readiness import Readiness
 from rpstream.stream.runner import describe
 
 log = logging.getLogger(__name__)
@@ -49,17 +53,17 @@ class NewStretch(Buffer):
     psd: dict[str, Any] | None  # the fields of its PSD, if the source could measure one
 
 
-def fit_buffers(fit: Fit, tests: SignalTests, stride: Buffer, valid_from: int | None) -> Iterator[Buffer]:
+def fit_buffers(fit: Fit, usage: Usage, tests: SignalTests, stride: Buffer, valid_from: int | None) -> Iterator[Buffer]:
     """What makes the later elements search with a fit, from a stride on."""
-    stamp, psd, band = stride.stamp, fit.whitening.psd, fit.whitening.conditioning
-    yield NewFilter(**stamp, whitening=fit.whitening, tests=tests, valid_from=valid_from)
-    yield NewFactors(
-        **stamp, frequencies=psd.frequencies, values=psd.values, input_rate=band.input_rate, f_low=band.f_low
-    )
+    yield NewFilter(**stride.stamp, whitening=fit.whitening, tests=tests, valid_from=valid_from)
+    yield NewFactors.of(fit.whitening, **stride.stamp)
     for number, shard in enumerate(fit.shards):
-        arrays = {name: vars(part) for name, part in vars(shard).items()}
-        kind = ScoutShard if isinstance(shard, ScoutedShard) else FactorShard
-        yield kind(**stamp, route=number, number=number, **arrays)
+        yield replace(shard_buffer(shard, number, stride), route=usage.lane_of(number))
+
+
+def shard_buffer(shard: AnyShard, number: int, stride: Buffer) -> ShardBuffer:
+    kind = ScoutShard if isinstance(shard, ScoutedShard) else FactorShard
+    return kind(**stride.stamp, number=number, **{name: vars(part) for name, part in vars(shard).items()})
 
 
 @dataclass
@@ -72,6 +76,7 @@ class Refresher(Element):
     switch_after: float | None  # Seconds of data from the decision to the switch; None for "when ready".
     epoch: int = 0
     fit: Callable[..., Fit] = fit_factors
+    readiness: Readiness | None = None  # of any remote lanes, for the refresh that began at some stride
     _timeline: Timeline | None = field(default=None, init=False, repr=False)
     _filter: WhiteningFilter | None = field(default=None, init=False, repr=False)
     _has_fitted: bool = field(default=False, init=False)
@@ -93,8 +98,7 @@ class Refresher(Element):
                 self._timeline = self._timeline or Timeline(buffer.start, len(buffer.samples) + SEGMENT)
                 self._timeline.add_conditioned(buffer.samples, buffer.stop, buffer.gaps)
                 if isinstance(buffer, Due):
-                    if refresh := self._poll(buffer):
-                        yield from self._switch(refresh, buffer)
+                    yield from self._keep_fitted(buffer)
                     self._skipped = NO_PSD if not self._filter else NEW_LEVEL if self.monitor.is_too_loud else None
                     if not self._skipped:
                         buffer = Searchable(**vars(buffer), gains=self.monitor.gains)
@@ -115,34 +119,46 @@ class Refresher(Element):
     def _takes_minutes(self) -> bool:
         return self.fit is not fit_factors
 
-    def _poll(self, stride: Due) -> _Refresh | None:
-        """The new factors, if the search is to switch to them at this stride."""
-        now, conditioning = stride.start, stride.conditioning
+    def _keep_fitted(self, stride: Due) -> Iterator[Buffer]:
         self._waited = self._waited + len(stride.samples) if self._job else 0
-        if self._filter and self._filter.conditioning != conditioning:
-            self._follow_rate(self._filter, conditioning)
+        if self._filter and self._filter.conditioning != stride.conditioning:
+            self._follow_rate(self._filter, stride.conditioning)
         if not self._filter:
-            # With nothing to search with, there is no reason to go on without the fit.
-            estimate = Estimate(self.first_psd) if self.first_psd else self.monitor.measure(conditioning)
-            if not estimate:
-                return None
-            estimate = replace(estimate, valid_from=self._stretch_start)
-            return self._fit(WhiteningFilter(conditioning, estimate.psd), estimate)
+            yield from self._first_fit(stride)
+            return
+        yield from self._begin_any_refresh(stride)
+        if not (job := self._job):
+            return
+        are_lanes_ready = not self.readiness or self.readiness.is_complete(self._began)
+        if stride.start >= self._due or (self.switch_after is None and job.done() and are_lanes_ready):
+            self._job, error = None, job.exception()
+            self._failure = f"the refresh failed, so the old factors stay: {describe(error)}" if error else None
+            if not error:
+                yield from self._switch(job.result(), stride)
+
+    def _first_fit(self, stride: Due) -> Iterator[Buffer]:
+        """With nothing to search with, there is no reason to go on without it."""
+        if estimate := Estimate(self.first_psd) if self.first_psd else self.monitor.measure(stride.conditioning):
+            whitening = WhiteningFilter(stride.conditioning, estimate.psd)
+            yield from self._announced(whitening, stride, is_awaited=True)
+            yield from self._switch(self._fit(whitening, replace(estimate, valid_from=self._stretch_start)), stride)
+
+    def _begin_any_refresh(self, stride: Due) -> Iterator[Buffer]:
+        now, estimate = stride.start, self.monitor.measure(stride.conditioning)
         is_free = not self._job and (self._began is None or now - self._began >= self.interval * RATE)
-        estimate = self.monitor.measure(conditioning)
         # At a new level the data wait for the fit. One that takes minutes is only waited for if the search is blind.
         is_urgent = estimate and estimate.is_new_level and (estimate.is_blinding or not self._takes_minutes)
         if estimate and (is_free or is_urgent):
             log.info("the noise has %s; refreshing the factors", self._cause(estimate))
-            self._job, self._began = self._in_background(WhiteningFilter(conditioning, estimate.psd), estimate), now
+            whitening = WhiteningFilter(stride.conditioning, estimate.psd)
+            self._job, self._began = self._in_background(whitening, estimate), now
             wait = self.switch_after if self.switch_after is not None else 0 if is_urgent else math.inf
             self._due = now + wait * RATE
-        if not (self._job and (now >= self._due or (self.switch_after is None and self._job.done()))):
-            return None
-        job, self._job = self._job, None
-        error = job.exception()
-        self._failure = f"the refresh failed, so the old factors stay: {describe(error)}" if error else None
-        return None if error else job.result()
+            yield from self._announced(whitening, stride, is_awaited=wait < math.inf)
+
+    def _announced(self, whitening: WhiteningFilter, stride: Due, is_awaited: bool) -> Iterator[Buffer]:
+        if self.usage.remote_lanes:
+            yield UpcomingFactors.of(whitening, **stride.stamp, is_awaited=is_awaited)
 
     def _cause(self, estimate: Estimate) -> str:
         if estimate.is_new_level:
@@ -193,7 +209,7 @@ class Refresher(Element):
         self.factors, self._filter = fit.factors, fit.whitening
         self.monitor.adopt(fit.whitening, fit.band_power, estimate)
         log.debug("factor epoch %d: %d groups factorized anew", self.epoch, fit.refactorized)
-        yield from fit_buffers(fit, tests, replace(stride, epoch=self.epoch), estimate.valid_from)
+        yield from fit_buffers(fit, self.usage, tests, replace(stride, epoch=self.epoch), estimate.valid_from)
 
     def _described(self, coverage: Coverage) -> Coverage:
         monitor, gaps = self.monitor, coverage.gaps

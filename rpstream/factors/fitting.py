@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,12 +11,13 @@ from rpstream.factors.model import Factors, Group
 from rpstream.factors.pieces import hop, longest_piece, piece_layout
 from rpstream.factors.projection import RandomProjection
 from rpstream.factors.scouting import FEWEST_TEMPLATES, scouted_batches, scouted_groups
-from rpstream.factors.shard_fitter import AnyShard, FitTerms, ShardFitter, ShardOrder
-from rpstream.factors.shards import in_equal_runs
+from rpstream.factors.shard_fitter import AnyShard, FitTerms, ShardFitter, ShardOrder, node_weights
+from rpstream.factors.shards import band_power, in_equal_runs
 from rpstream.factors.sketching import SAMPLES_AT_ONCE
 from rpstream.factors.tiling import WINDOW, history_length
 from rpstream.kernels.reconstruction import SNR_RATE
 from rpstream.noise.conditioning import RATE
+from rpstream.noise.drift import BAND_EDGES
 from rpstream.noise.whitening import WhiteningFilter
 
 SHARD_SAMPLES = 2**19
@@ -29,21 +30,21 @@ class Fit:
     whitening: WhiteningFilter
     shards: list[AnyShard]
     renewed: list[Group]  # those new groups
+    band_power: NDArray[np.float32]  # (group, band) as `Members` has it, for the whole bank
 
     @classmethod
     def of(cls, factors: Factors, whitening: WhiteningFilter, shards: list[AnyShard], renewed: list[Group]) -> "Fit":
-        return cls(factors.with_groups(renewed), whitening, shards, renewed)
+        shares = np.full((len(factors.groups), len(BAND_EDGES) - 1), np.nan, np.float32)
+        for shard in shards:
+            shares[shard.members.groups] = shard.members.band_power
+        if len(remote := np.flatnonzero(np.isnan(shares[:, 0]))):
+            weights = node_weights(factors.recipe, whitening)
+            shares[remote] = np.concatenate([band_power(factors.groups[number], weights) for number in remote])
+        return cls(factors.with_groups(renewed), whitening, shards, renewed, shares)
 
     @property
     def refactorized(self) -> int:
         return len(self.renewed)
-
-    @property
-    def band_power(self) -> NDArray[np.float32]:
-        """(group, band) as `Members` has it, in the order of the bank's groups."""
-        members = [shard.members for shard in self.shards]
-        order = np.argsort(np.concatenate([one.groups for one in members]))
-        return np.concatenate([one.band_power for one in members])[order]
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,15 @@ class Usage:
     lanes: int = 1
     projection: RandomProjection | None = None
     thresholds: NDArray[np.float32] | None = None
+    remote_lanes: int = 0  # So many of the first lanes are on other hosts, ...
+    remote_groups: NDArray[np.intp] = field(default_factory=lambda: np.empty(0, np.intp))  # ... and fit these.
+
+    @property
+    def local_lanes(self) -> int:
+        return self.lanes - self.remote_lanes
+
+    def lane_of(self, shard: int) -> int:
+        return self.remote_lanes + shard % self.local_lanes
 
 
 def history_needed(factors: Factors, stride: float) -> int:
@@ -69,7 +79,7 @@ def history_needed(factors: Factors, stride: float) -> int:
 
 
 class FitPlan:
-    """Which groups make each shard. It holds for any PSD."""
+    """Which groups make each shard of this host's lanes. It holds for any PSD."""
 
     def __init__(self, factors: Factors, usage: Usage) -> None:
         self._usage = usage
@@ -79,10 +89,13 @@ class FitPlan:
 
     def orders(self, factors: Factors) -> Iterator[ShardOrder]:
         """For the factors that it was made for, or for those with some groups renewed."""
-        if (thresholds := self._usage.thresholds) is not None and len(self._scouted):
+        thresholds, remote = self._usage.thresholds, self._usage.remote_groups
+        if thresholds is not None and len(self._scouted):
             for numbers in scouted_batches(factors, self._scouted):
-                yield _order(factors, numbers, thresholds[numbers])
-        for numbers in _batches(factors, np.setdiff1d(np.arange(len(factors.groups)), self._scouted), self._usage):
+                if numbers[0] not in remote:
+                    yield _order(factors, numbers, thresholds[numbers])
+        others = np.setdiff1d(np.arange(len(factors.groups)), np.union1d(self._scouted, remote))
+        for numbers in _batches(factors, others, self._usage):
             yield _order(factors, numbers, None)
 
 
@@ -113,4 +126,4 @@ def _batches(factors: Factors, numbers: NDArray[np.intp], usage: Usage) -> list[
     needed = ranks.sum() * max(usage.stride, 1) * SNR_RATE / SHARD_SAMPLES
     if usage.projection:
         needed = max(needed, ranks.sum() * usage.projection.length / SAMPLES_AT_ONCE)
-    return in_equal_runs(numbers, ranks, usage.lanes * math.ceil(needed / usage.lanes))
+    return in_equal_runs(numbers, ranks, usage.local_lanes * math.ceil(needed / usage.local_lanes))

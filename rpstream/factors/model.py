@@ -66,6 +66,12 @@ class Group:
         return float(self.residual @ weights / (self.power @ weights))
 
 
+def with_renewed(groups: list[Group], renewed: list[Group]) -> list[Group]:
+    """Those that are `renewed` take the place of the groups that have the same templates."""
+    by_first = {int(group.template_ids[0]): group for group in renewed}
+    return [by_first.get(int(group.template_ids[0]), group) for group in groups]
+
+
 @dataclass(frozen=True)
 class Factors:
     bank: Bank  # resolved
@@ -78,10 +84,7 @@ class Factors:
         return float(self.bank.f_lower.min())
 
     def with_groups(self, renewed: list[Group]) -> "Factors":
-        """These take the place of the groups that have the same templates."""
-        by_first = {int(group.template_ids[0]): group for group in renewed}
-        groups = [by_first.get(int(group.template_ids[0]), group) for group in self.groups]
-        return replace(self, groups=groups) if renewed else self
+        return replace(self, groups=with_renewed(self.groups, renewed)) if renewed else self
 
     def lead_ns(self, row: int) -> int:
         return round(float(self.leads[row]) * NS_PER_SECOND)

@@ -42,11 +42,14 @@ class FitTerms:
     pieces: PieceLayout | None  # only if there are scouts
 
 
+def node_weights(recipe: Recipe, whitening: WhiteningFilter) -> NodeWeights:
+    return NodeWeights(whitening.whitened_psd, min(recipe.f_high, whitening.conditioning.f_high), AUTOCORRELATION_LAGS)
+
+
 class ShardFitter:
     def __init__(self, terms: FitTerms, whitening: WhiteningFilter) -> None:
         self._terms, self._whitening = terms, whitening
-        f_high = min(terms.recipe.f_high, whitening.conditioning.f_high)
-        self._weights = NodeWeights(whitening.whitened_psd, f_high, AUTOCORRELATION_LAGS)
+        self._weights = node_weights(terms.recipe, whitening)
         self._tiler = Tiler(whitening, terms.stride)
         self._scouter = terms.pieces and Scouter(terms.pieces, whitening, self._weights, terms.stride)
 

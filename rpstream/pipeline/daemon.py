@@ -22,7 +22,7 @@ from rpstream.pipeline.live_sources import checked_ifo, live_source
 from rpstream.pipeline.monitoring import Monitor
 from rpstream.pipeline.recent import RecentStrides
 from rpstream.pipeline.records import Records
-from rpstream.pipeline.remote import with_remote_lanes
+from rpstream.pipeline.remote.assembly import with_remote_lanes
 from rpstream.pipeline.replay import await_subscribers, open_publisher, with_lag
 from rpstream.pipeline.settings import Settings
 from rpstream.stream.chain import Chain, Node
@@ -53,7 +53,7 @@ class Daemon:
         self._directory = directory
         self._journal_state: tuple[str | None, float] = None, -math.inf  # its alarm, and when that was looked for
         journal, (self._records, self._earlier_events) = open_journal(directory, stack, load)
-        self._nodes = with_remote_lanes(self._assemble(), settings, self.factors, stack)
+        self._nodes = with_remote_lanes(self._assemble(), settings, stack)
         self._publisher = open_publisher(output, journal, stack, lossless=False, end="stopped")
         self._recent = RecentStrides(directory / SPOOL, output.recent * bool(output.publish), self.factors.fingerprint)
         stack.callback(self._recent.close)

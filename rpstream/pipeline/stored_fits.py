@@ -44,9 +44,11 @@ class StoredFits:
         self._in_use: Path | None = None
 
     def __call__(self, factors: Factors, whitening: WhiteningFilter, usage: Usage, check: Callable[[], None]) -> Fit:
+        if not (templates := len(factors.bank) - sum(len(factors.groups[one].sigmas) for one in usage.remote_groups)):
+            return Fit.of(factors, whitening, [], [])
         band, thresholds = whitening.conditioning, np.asarray(usage.thresholds, float).tobytes()
         settings = repr((self._identity, band.input_rate, band.f_low, usage.stride, usage.lanes))
-        key = fingerprint(settings, thresholds, whitening.taps.tobytes())
+        key = fingerprint(settings, thresholds, usage.remote_groups.tobytes(), whitening.taps.tobytes())
         path, renewed = self._folder / f"{key}.shards", list[Group]()
         # Made before the search begins, which it would otherwise slow by holding the interpreter's lock.
         self._plan = self._plan or FitPlan(factors, usage)
@@ -54,8 +56,8 @@ class StoredFits:
             if shards := read_shards(path):
                 log.info("using the factors that were fitted to this PSD before")
             else:
-                log.info("fitting %d templates to the noise", len(factors.bank))
-                self._make_room(len(factors.bank) * _BYTES_A_TEMPLATE)
+                log.info("fitting %d templates to the noise", templates)
+                self._make_room(templates * _BYTES_A_TEMPLATE)
                 return_freed_memory()
                 renewed = _fitted_in_process(path, factors, self._plan, whitening, check)
                 if not (shards := read_shards(path)):

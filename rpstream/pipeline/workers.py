@@ -11,23 +11,20 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
 from uuid import uuid4
 
-from rpstream.elements.buffers import Peaks
 from rpstream.errors import InputError, RpstreamError
-from rpstream.factors.model import Group
-from rpstream.factors.nodes import Tracks
 from rpstream.io.results.job_cache import JobCache, fingerprint
 from rpstream.memory import keep_freed_arrays, skip_last_collection
+from rpstream.pipeline.flattening import flattened, restored
 from rpstream.stream import wire
 
 log = logging.getLogger(__name__)
 
 _CONNECT_TIMEOUT = 10
-_RESULT_TYPES = {kind.__name__: kind for kind in (Group, Tracks, Peaks)}
 
 
 @dataclass(frozen=True)
@@ -43,7 +40,7 @@ class Workers:
         if not (frames := self.cache.get(key)):
             return None
         log.debug("job %.12s was finished by an earlier run", key)
-        return lambda: _restored(wire.decode(frames)["result"])
+        return lambda: restored(wire.decode(frames)["result"])
 
     def start(self, key: str, function: Callable, *arguments: object) -> Callable[[], Any]:
         """Begin a job, unless its result is kept under `key`. Returns what waits for the result."""
@@ -54,7 +51,7 @@ class Workers:
         def collect() -> Any:
             result = future.result()
             if self.cache.folder:
-                self.cache.put(key, wire.encode({"result": _flattened(result)}))
+                self.cache.put(key, wire.encode({"result": flattened(result)}))
             return result
 
         return collect
@@ -158,15 +155,3 @@ def serve_only_the_parent() -> None:
     skip_last_collection()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=exit_with_parent, daemon=True).start()
-
-
-def _flattened(value: Any) -> Any:
-    if is_dataclass(value):
-        return {"class": type(value).__name__, **{f.name: _flattened(getattr(value, f.name)) for f in fields(value)}}
-    return [_flattened(item) for item in value] if isinstance(value, list) else value
-
-
-def _restored(value: Any) -> Any:
-    if isinstance(value, dict) and "class" in value:
-        return _RESULT_TYPES[value.pop("class")](**{name: _restored(item) for name, item in value.items()})
-    return [_restored(item) for item in value] if isinstance(value, list) else value

@@ -1,13 +1,13 @@
 """A bank of light templates with a high threshold is searched through scouts."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from support import CURVE, Results, at, factors_of, noise, random_bank, search
 from testbed import accuracy, reference
 from testbed.drifting import Altered, glitch
+from testbed.nearby_lanes import NearbyLink, messages_through
 from testbed.screen_check import twins, without_scouts
 
 from rpstream.bank.sources import random_sources
@@ -20,11 +20,9 @@ from rpstream.io.strain.injected import Injected
 from rpstream.noise.conditioning import Conditioning
 from rpstream.noise.whitening import WhiteningFilter
 from rpstream.pipeline.dask_replay import on_workers
-from rpstream.pipeline.remote import LaneSetup, Relay, RemoteLane, _arguments
 from rpstream.pipeline.replay import messages_of, replay_nodes
 from rpstream.pipeline.settings import Settings
 from rpstream.pipeline.workers import local_workers
-from rpstream.stream.element import Buffer
 
 THRESHOLD = 5.3
 KEYS = {
@@ -128,27 +126,9 @@ def test_jobs_and_lanes_give_the_same_results_while_the_gains_move(light):
         np.testing.assert_equal(list(messages_of(on_workers(nodes, workers, 3 * 2048))), local.messages)
 
 
-class LateLink:
-    """To a lane in this process, which asks to join when it is listened to for the `wait`th time."""
-
-    def __init__(self, wait):
-        self.lane, self.replies = RemoteLane(), [*[None] * wait, Buffer()]
-
-    def send(self, buffer):
-        self.replies += self.lane.reply(Buffer.from_frames(buffer.to_frames()))
-
-    def receive(self, _):
-        return self.replies.pop(0) if self.replies else None
-
-
 def test_a_lane_that_joins_late_is_sent_the_strain_that_it_confirms_in(light, strain, scouted):
-    source, whitener, projector, correlator, reconstructor, emitter = replay_nodes(
-        Settings.model_validate(KEYS), light, strain, psd=CURVE
-    )
-    setup = LaneSetup(correlator=_arguments(correlator.element), reconstructor=_arguments(reconstructor.element))
-    relay = Relay(1, setup, LateLink(20), light.bank.chirp_mass, 5, 0)
-    nodes = [source, whitener, projector, replace(correlator, element=relay, feeds=["emitter"]), emitter]
-    results = Results(list(messages_of(nodes)))
+    nodes = replay_nodes(Settings.model_validate(KEYS | {"lanes": 2}), light, strain, psd=CURVE)
+    results = Results(messages_through([NearbyLink(absences=20)], nodes))
     assert 15 < sum(bool(one["blind"]) for one in results.of("status")) < 25
     np.testing.assert_equal(
         *([one for one in run.of("triggers") if one["start_ns"] > at(28)] for run in (results, scouted))

@@ -24,7 +24,8 @@ from rpstream.pipeline.metrics import Metrics
 from rpstream.pipeline.monitoring import Monitor
 from rpstream.pipeline.network.admission import Admission
 from rpstream.pipeline.network.independence import IndependenceGuard
-from rpstream.pipeline.remote import LaneSetup, Loaded, RemoteLane
+from rpstream.pipeline.remote.lane import RemoteLane
+from rpstream.pipeline.remote.protocol import LaneSetup, Loaded
 from rpstream.stream import link, wire
 from rpstream.stream.feed import Feed
 from rpstream.stream.publisher import Publisher
@@ -186,7 +187,7 @@ def test_the_listener_for_a_remote_lane(stack, rng):
 def test_a_remote_lane(stack, rng):
     def run():
         try:
-            link.serve(search_end.last_endpoint.decode(), Security(), RemoteLane().reply, stopping)
+            link.serve(search_end.last_endpoint.decode(), Security(), RemoteLane(stopping).reply, stopping)
         except RpstreamError as error:
             refusals.append(str(error))
 
@@ -195,7 +196,8 @@ def test_a_remote_lane(stack, rng):
     (thread := threading.Thread(target=run)).start()
     stack.callback(stopping.set)
     lane, _ = search_end.recv_multipart()
-    for frames in variants(wire.decode(LaneSetup(ifo="H1", correlator={}, reconstructor={}).to_frames()), rng):
+    setup = LaneSetup(ifo="H1", share="name", terms={}, correlator={}, reconstructor={}, timeout=1)
+    for frames in variants(wire.decode(setup.to_frames()), rng):
         search_end.send_multipart([lane, *frames])
     thread.join(60)
     assert len(refusals) == 1 and "is it the same release?" in refusals[0] and "\n" not in refusals[0]

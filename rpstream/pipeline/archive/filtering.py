@@ -160,7 +160,7 @@ class _Fitter(Element):
         self._levels = piece.levels(self._meter) if piece and self.settings.refresher.normalize else None
         tests = SignalTests(self.factors, whitening, self.usage.stride, folded=False)
         valid_from = piece.start if piece and piece.has_fallen and not self.given else None
-        yield from fit_buffers(fit, tests, replace(stride, epoch=self._epoch), valid_from)
+        yield from fit_buffers(fit, self.usage, tests, replace(stride, epoch=self._epoch), valid_from)
 
     def _is_usable(self, psd: Psd, stride: Due) -> bool:
         band: Conditioning = stride.conditioning
