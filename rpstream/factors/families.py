@@ -15,7 +15,7 @@ from rpstream.factors.screen_levels import leader_levels
 from rpstream.kernels.screening import FOLLOWERS, SCOUT_RATE
 
 FIRST_SIZE, ROUNDS = 40, 4
-HITS_FOR_A_LEADER = 16.0
+HITS_FOR_A_LEADER = 10.0
 """So many hits, each on one block of followers, take as long as screening one leader for a second."""
 
 _BATCH = 256

@@ -30,6 +30,11 @@ INLINE wide lookup(const float *table, wide_ints places) {
     return _mm256_permutevar8x32_ps(load_wide(table), (__m256i)places);
 }
 
+enum { NEAR_PLACES = 4 };
+INLINE wide lookup_near(const float *table, wide_ints places) {
+    return _mm256_permutevar_ps(_mm256_broadcast_ps((const void *)table), (__m256i)places);
+}
+
 #include "loops.h"
 
 const Kernels avx2_kernels = {"avx2", correlate, reconstruct, screen_families, confirm};

@@ -34,6 +34,9 @@ INLINE wide lookup(const float *table, wide_ints places) {
     return _mm512_permutexvar_ps((__m512i)places, load_wide(table));
 }
 
+enum { NEAR_PLACES = LANES };
+INLINE wide lookup_near(const float *table, wide_ints places) { return lookup(table, places); }
+
 #include "loops.h"
 
 const Kernels avx512_kernels = {"avx512", correlate, reconstruct, screen_families, confirm};

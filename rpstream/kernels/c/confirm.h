@@ -4,7 +4,7 @@
  * products of data and template are folded from each piece's bins into those twice as wide, down to bins of 1 Hz.
  * Folding is the transpose of cubic interpolation, so an inverse FFT of the result is right near the chosen time.
  *
- * The including file defines `lookup`. */
+ * The including file defines `lookup` and `lookup_near`. */
 
 enum { CENTRE = MARGIN + 2 * SUSPECT_REACH, AROUND = 2 * CENTRE, GUARD = 48 }; /* GUARD bins pad a piece on each side */
 
@@ -70,8 +70,12 @@ INLINE cwide interpolated(const Bench *bench, size_t nodes, const int32_t *place
     wide_uints packed = (wide_uints)load_wide(places);
     size_t first = (uint32_t)places[0] >> 16, last = (uint32_t)places[LANES - 1] >> 16;
     wide terms[2][4], x = to_floats((wide_ints)(packed & 0xFFFF)) * (1.0f / 16384);
-    if (first < nodes && last - first < LANES) {
-        wide_ints steps = (wide_ints)((packed >> 16) - (uint32_t)first);
+    wide_ints steps = (wide_ints)((packed >> 16) - (uint32_t)first);
+    if (__builtin_expect(first < nodes && last - first < NEAR_PLACES, 1)) {
+        for (size_t part = 0; part < 2; part++)
+            for (size_t order = 0; order < 4; order++)
+                terms[part][order] = lookup_near(bench->differences[part][order] + first, steps);
+    } else if (first < nodes && last - first < LANES) {
         for (size_t part = 0; part < 2; part++)
             for (size_t order = 0; order < 4; order++)
                 terms[part][order] = lookup(bench->differences[part][order] + first, steps);
@@ -126,7 +130,7 @@ INLINE void fold(const float *fine, float *coarse, ptrdiff_t first, ptrdiff_t st
     for (ptrdiff_t k = first; k < stop; k += LANES) {
         const float *at = fine + 2 * k;
         wide near = every_other(at - 1) + every_other(at + 1), far = every_other(at - 3) + every_other(at + 3);
-        wide folded = every_other(at) + 0.5625f * near - 0.0625f * far;
+        wide folded = in_order(every_other(at) + 0.5625f * near - 0.0625f * far);
         memcpy(coarse + k, &folded, sizeof folded);
     }
 }

@@ -46,6 +46,10 @@ INLINE wide lookup(const float *table, wide_ints places) {
     return values;
 }
 
+/* The same for places below NEAR_PLACES, which some processors look up sooner. */
+enum { NEAR_PLACES = LANES };
+INLINE wide lookup_near(const float *table, wide_ints places) { return lookup(table, places); }
+
 #include "loops.h"
 
 const Kernels portable_kernels = {"portable", correlate, reconstruct, screen_families, confirm};

@@ -71,7 +71,11 @@ INLINE cfloat total(cwide z) {
     return (cfloat){v[0], v[4]};
 }
 
+/* `in_order(every_other(from))` is from[0], from[2] and so on. With eight lanes the second step is the slow one, as it
+ * crosses the halves of the vector, so it can wait until several have been added up. */
 #if LANES == 16
+INLINE wide in_order(wide values) { return values; }
+
 INLINE wide every_other(const float *from) {
     return SHUFFLE_WIDE(load_wide(from), load_wide(from + 16), 0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30);
 }
@@ -97,7 +101,9 @@ INLINE void transpose(wide v[16]) {
     zip_all(v, other), zip_all(other, v), zip_all(v, other), zip_all(other, v);
 }
 #else
-INLINE wide every_other(const float *from) { return SHUFFLE(load(from), load(from + 8), 0, 2, 4, 6, 8, 10, 12, 14); }
+INLINE wide in_order(wide values) { return SHUFFLE(values, values, 0, 1, 4, 5, 2, 3, 6, 7); }
+
+INLINE wide every_other(const float *from) { return SHUFFLE(load(from), load(from + 8), 0, 2, 8, 10, 4, 6, 12, 14); }
 
 INLINE void store_complex(cfloat *to, cwide z) {
     floats low = SHUFFLE(z.re, z.im, 0, 8, 1, 9, 4, 12, 5, 13), high = SHUFFLE(z.re, z.im, 2, 10, 3, 11, 6, 14, 7, 15);
