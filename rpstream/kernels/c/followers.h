@@ -5,17 +5,23 @@ enum { OWN = 2, NEAR = OWN + CREST_TAPS / 2 }; /* A hit owns the crests within s
 
 typedef uint64_t quads __attribute__((vector_size(sizeof(words))));
 
+/* Copied straight into an array, it would go through memory in halves, and the next load would wait for both. */
+INLINE words load_words(const void *from) {
+    words value;
+    memcpy(&value, from, sizeof value);
+    return value;
+}
+
 /* A block has a line for each ROWS_IN_LINE rows: [FOLLOWERS][row][re, im]. One more line cancels BYTE_OFFSET. The first
  * and third of each follower's four words become its SNR at each of three columns. */
 INLINE void mix_followers(const Lookout *out, const int8_t *block, const size_t columns[3],
                           uwords sums[3][FOLLOWER_PARTS]) {
     size_t lines = out->rank / ROWS_IN_LINE;
     for (size_t part = 0; part < FOLLOWER_PARTS; part++, block += sizeof(words)) {
-        uwords re[3], im[3];
-        for (size_t i = 0; i < 3; i++) memcpy(re + i, block + lines * LINE, sizeof(words)), im[i] = re[i];
+        uwords start = (uwords)load_words(block + lines * LINE);
+        uwords re[3] = {start, start, start}, im[3] = {start, start, start};
         for (size_t line = 0; line < lines; line++) {
-            words factors;
-            memcpy(&factors, block + line * LINE, sizeof(words));
+            words factors = load_words(block + line * LINE);
             for (size_t i = 0; i < 3; i++) {
                 const uint64_t *data = out->pairs + 2 * (columns[i] * lines + line);
                 re[i] += (uwords)multiply_bytes((words)((quads){0} + data[0]), factors);

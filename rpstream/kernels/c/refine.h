@@ -20,6 +20,7 @@ INLINE cfloats mixed(const cfloats *y, const cfloat *coefficients, size_t rank) 
         for (size_t odd = 0; odd < 2 && row + odd < rank; odd++)
             for (size_t part = 0; part < PARTS; part++) {
                 wide values = load_wide((const wide *)(y + row + odd) + part);
+                KEEP_IN_REGISTER(values);
                 by_re[odd][part] += values * coefficients[row + odd].re;
                 by_im[odd][part] += values * coefficients[row + odd].im;
             }

@@ -6,6 +6,9 @@
 static const float LEADER_ALLOWANCE = 0.45f, FOLLOWER_ALLOWANCE = 0.11f, LEAST_FOLLOWER_SHARE = 0.5f;
 static const float PEAK_ENERGY = 32, FILLED_QUADRATURES = 8, MOST_CONCENTRATION = 2;
 
+/* A flood raises the leaders' level by up to so much more than the followers'. Following hits is most of its work. */
+static const float FLOOD_HASTE = 1.1f;
+
 enum { FAMILY_BATCH = 16, COLUMN_BATCH = 64 };
 
 typedef struct {
@@ -119,7 +122,7 @@ TARGET static void set_levels(Lookout *out, size_t stride) {
         float excess = at_least(excesses[column], excesses[column + 1]);
         float most_variance = MOST_CONCENTRATION * (1 + (excess + PEAK_ENERGY) / noise);
         float spread = sqrtf(at_most(1 + excess / FILLED_QUADRATURES, most_variance));
-        float share = raised > 1 ? raised : 1 + LEADER_ALLOWANCE * (1 - spread);
+        float share = raised > 1 ? raised * at_most(raised, FLOOD_HASTE) : 1 + LEADER_ALLOWANCE * (1 - spread);
         floors[column / 2] = floor_of(leader * at_least(share, 0), scales[column]);
     }
 }

@@ -14,13 +14,6 @@ static const float ROUNDING_ERROR = 45;     /* rms of q.y: sqrt((127^2 + 89^2) /
 
 static const float SCREEN_LOSS = 0.05f;     /* the most energy that a template's screen leaves out */
 
-/* GCC would load a vector again for its second use, and loads are what limits the screen. */
-#ifdef HAS_WORD_REGISTERS
-#define KEEP_IN_REGISTER(value) __asm__("" : "+v"(value))
-#else
-#define KEEP_IN_REGISTER(value) (void)0
-#endif
-
 typedef uint16_t uwords __attribute__((vector_size(sizeof(words))));
 typedef int32_t word_pairs __attribute__((vector_size(sizeof(words))));
 typedef int16_t eight_words __attribute__((vector_size(16)));

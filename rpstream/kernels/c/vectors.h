@@ -8,6 +8,13 @@
 
 #define INLINE TARGET static inline __attribute__((always_inline))
 
+/* GCC would load a vector again for its second use, and loads are what limits the loops that mix rows. */
+#ifdef HAS_WORD_REGISTERS
+#define KEEP_IN_REGISTER(value) __asm__("" : "+v"(value))
+#else
+#define KEEP_IN_REGISTER(value) (void)0
+#endif
+
 typedef float floats __attribute__((vector_size(32)));
 typedef int32_t ints __attribute__((vector_size(32)));
 typedef uint32_t uints __attribute__((vector_size(32)));
