@@ -29,7 +29,6 @@ from rpstream.coincidence.seeds import SeedRule
 from rpstream.coincidence.statistic import LOG_SIGNALS, Statistic
 
 _SNRS = np.concatenate([np.arange(3, 10, 0.025), np.geomspace(10, 200, 200)])
-_TEMPLATES = 256  # stand for the bank
 _SEEDS_OF_TRUST = 10  # The model's own count of seeds is worth so many.
 _MOST_TRIGGERS_A_SEED = 10
 _USUAL_VOLUME_RATIO = 1.5  # by which a template's volume may exceed the bank's mean in steady noise
@@ -166,16 +165,13 @@ def _modelled_seeds(
     statistic: Statistic, rule: SeedRule, noise: NoiseModel, volume: float
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Hz above each lone statistic, of the noise model's core and of its tail."""
-    # The likely templates are few, so half of those that stand for the bank are drawn by the prior.
-    chances = (statistic.bank.prior + 1 / len(statistic.binaries)) / 2
-    order = statistic.by_chirp_mass
-    rows = order[np.searchsorted(np.cumsum(chances[order]), (np.arange(_TEMPLATES) + 0.5) / _TEMPLATES)]
-    rows, snrs = np.repeat(rows, len(_SNRS)), np.tile(_SNRS, _TEMPLATES)
+    templates, multiples = statistic.representatives
+    rows, snrs = np.repeat(templates, len(_SNRS)), np.tile(_SNRS, len(templates))
 
     core, tail = noise.log_core_and_tail(rows, snrs)
     lone = LOG_SIGNALS + statistic.log_priors[rows] + np.log(volume / snrs**4) - np.logaddexp(core, tail)
     is_seed = (snrs**2 + 2 * statistic.bank.log_weights[rows] >= rule.least_rank**2) | (snrs >= rule.loud_snr)
-    weights = is_seed * np.tile(np.gradient(_SNRS), _TEMPLATES) / (_TEMPLATES * chances[rows])
+    weights = is_seed * np.outer(multiples, np.gradient(_SNRS)).ravel()
     first, second = (Histogram.of(1, lone, weights * np.exp(part.astype(float))).louder for part in (core, tail))
     return first, second
 

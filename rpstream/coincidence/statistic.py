@@ -38,6 +38,7 @@ MOMENT_NS = NS_PER_SECOND // 8
 CONTEXT_NS = 2 * MOMENT_NS
 """What is made of a trigger depends on the others within this time."""
 
+_REPRESENTATIVES = 256
 _KEPT = ("time_ns", "template_id", "snr", "coa_phase", "sigmasq", "chisq", "reweighted_snr", "flags")
 
 
@@ -47,6 +48,7 @@ class Statistic:
         self.regions = Regions(self.bank)
         self.log_priors = np.log(self.bank.prior).astype(np.float32)
         self.by_chirp_mass = np.argsort(factors.bank.chirp_mass, kind="stable").astype(np.int32)
+        self.representatives = _representatives(self.bank.prior, self.by_chirp_mass)
         self.binaries = factors.bank.binaries
         # Above its threshold, a detector has a trigger of its own, which has been tested.
         thresholds = group_thresholds(factors, self.bank.prior, *model.coincidence.untested_snr)
@@ -157,3 +159,13 @@ def _moments(times_ns: NDArray[np.int64], length_ns: int) -> NDArray[np.int64]:
     """Numbers for the cells of GPS time that these rising times lie in. Only neighbouring cells differ by 1."""
     cells = times_ns // length_ns
     return np.cumsum(np.minimum(np.diff(cells, prepend=cells[:1]), 2))
+
+
+def _representatives(prior: NDArray[np.float64], order: NDArray[np.int32]) -> tuple[NDArray, NDArray[np.float64]]:
+    """A few templates that are spread along `order`, and how many of the bank's each stands for.
+
+    The likely templates are few, so half of them are drawn by the prior.
+    """
+    chances = (prior + 1 / len(prior)) / 2
+    rows = order[np.searchsorted(np.cumsum(chances[order]), (np.arange(_REPRESENTATIVES) + 0.5) / _REPRESENTATIVES)]
+    return rows, 1 / (_REPRESENTATIVES * chances[rows])
