@@ -2,7 +2,8 @@
 
 Each file is searched twice with the same PSD and gates: through scouts, and with every row of B for every template.
 A few runs of groups from across the bank stand for all of it. Every INJECTION_SPACING seconds, one of their templates
-is added to the noise. Peaks are counted apart if they lie in a second that has one of SNR 7 or more.
+is added to the noise. Peaks are counted apart if they lie in a second that has one of SNR 7 or more, and if they are
+an injection's own: at its time and in its template.
 """
 
 import argparse
@@ -14,7 +15,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import numpy as np
 from testbed.reference import chirp_like
-from testbed.screen_check import twins, without_scouts
+from testbed.screen_check import SAME_PEAK_NS, twins, without_scouts
 
 from rpstream.factors.model import Factors
 from rpstream.io.banks.factor_file import read_factors
@@ -41,7 +42,7 @@ def part_of(factors: Factors, runs: int, length: int, shift: float) -> Factors:
 
 
 def compare(path: Path, factors: Factors, threshold: float, rng: np.random.Generator) -> np.ndarray:
-    """(SNR, the scouts' SNR or NaN, whether it is in a loud second; peak)."""
+    """(SNR, the scouts' SNR or NaN, whether it is in a loud second, whether it is an injection's own; peak)."""
     (noise,) = open_strain([str(path)])[:1]
     start, stop = (edge * RATE // noise.sample_rate for edge in (noise.segments[0][0], noise.segments[-1][1]))
     keys = {"snr_threshold": threshold, "flood_budget": np.inf, "max_trigger_rate": 1e7}
@@ -50,29 +51,32 @@ def compare(path: Path, factors: Factors, threshold: float, rng: np.random.Gener
     one_group = RankedBank(part_of(factors, 1, 1, 0), default_model())
     spectrum = filter_job(one_group, quiet, Job(noise, start, stop)).epochs[0].spectrum
     psd = Psd(spectrum["frequencies"], spectrum["values"])
-    chirps = [
-        chirp_like(
-            factors.bank, int(rng.integers(len(factors.bank))), round(time * 1e9), rng.uniform(*INJECTED_SNRS), psd
-        )
-        for time in np.arange(start / RATE + INJECTION_SPACING, stop / RATE - 1, INJECTION_SPACING + rng.random())
+    times = np.arange(start / RATE + INJECTION_SPACING, stop / RATE - 1, INJECTION_SPACING + rng.random())
+    injected = [
+        (int(rng.integers(len(factors.bank))), round(time * 1e9), rng.uniform(*INJECTED_SNRS)) for time in times
     ]
+    chirps = [chirp_like(factors.bank, *one, psd) for one in injected]
     job = Job(Injected(noise, chirps), start, stop, noise=noise, stride=1)
     scouted = filter_job(bank, settings, job).triggers
     with without_scouts():
         direct = filter_job(bank, settings, job).triggers
     rows, seconds = twins(direct, scouted), direct["time_ns"] // 10**9
     in_loud_second = np.isin(seconds, seconds[direct["snr"] >= LOUD])
-    return np.array([direct["snr"], np.where(rows >= 0, scouted["snr"][rows], np.nan), in_loud_second])
+    is_own = np.zeros(len(rows), bool)
+    for row, time_ns, _ in injected:
+        is_own |= (direct["template_id"] == row) & (np.abs(direct["time_ns"] - time_ns) < SAME_PEAK_NS)
+    return np.array([direct["snr"], np.where(rows >= 0, scouted["snr"][rows], np.nan), in_loud_second, is_own])
 
 
 def summary(peaks: np.ndarray, threshold: float) -> str:
-    snr, found, is_beside = peaks
+    snr, found, is_beside, is_own = peaks
     is_clear = snr >= threshold + CLEAR
     parts = {
         "all": snr > 0,
         f"over {threshold + CLEAR:g} in quiet seconds": is_clear & (is_beside == 0),
         "in loud seconds": is_clear & (is_beside == 1),
         f"over {LOUD}": snr >= LOUD,
+        "injections": is_own == 1,
     }
     counts = (f"{name} {np.sum(np.isfinite(found[rows]))} of {rows.sum()}" for name, rows in parts.items())
     ratios = found[is_clear] / snr[is_clear]
