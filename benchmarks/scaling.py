@@ -3,6 +3,7 @@
 python benchmarks/scaling.py size FACTORS.h5 COUNT...  cost and memory for shares of the bank
 python benchmarks/scaling.py cores FACTORS.h5       one lane on one core, against two on two
 python benchmarks/scaling.py refresh FACTORS.h5     CPU time of one refresh
+python benchmarks/scaling.py remote FACTORS.h5      a daemon's start and memory, alone and with two remote lanes
 python benchmarks/scaling.py replay FACTORS.h5      a replay, and one ten times as long
 python benchmarks/scaling.py dask FACTORS.h5 SECONDS STRETCH  a replay on one Dask worker, and on two
 """
@@ -12,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -28,6 +30,8 @@ from rpstream.io.banks.factor_file import read_factors, write_factors
 from rpstream.io.frames.gwf import Series, write_frame_file
 from rpstream.noise.conditioning import Conditioning
 from rpstream.noise.whitening import WhiteningFilter
+
+LANES_AT = "tcp://127.0.0.1:6000"
 
 
 def share_of(factors: Factors, count: int) -> tuple[Bank, list[Group]]:
@@ -65,6 +69,29 @@ def refresh(_: Path, path: Path) -> None:
     began = time.process_time()
     fit = fit_factors(factors, whitening, Usage(1.0))
     print(f"{time.process_time() - began:.1f} s; {fit.refactorized} of {len(factors.groups)} groups factorized again")
+
+
+def remote(folder: Path, factors: Path) -> None:
+    """The lanes are processes on this machine. Memory is what is resident once the search is under way."""
+    harness.write_frames(folder / "frames", harness.noise(LAST + 16), 0, LAST + 16)
+    for count in 0, 2:
+        settings = f'source.max_lag = inf\nrefresher.psd = "{harness.CURVE}"\nreconstructor.snr_threshold = 5.5\n'
+        settings += f'lanes = 2\nremote = {{ lanes = 2, listen = "{LANES_AT}" }}' if count else ""
+        (own := folder / str(count)).mkdir()
+        with ExitStack() as stack:
+            lanes = []
+            for number in range(1, count + 1):
+                command = [*harness.RPSTREAM, "lane", LANES_AT, "--number", str(number)]
+                lanes.append(stack.enter_context(subprocess.Popen(command)))
+                stack.callback(lanes[-1].terminate)
+            began = time.monotonic()
+            running = stack.enter_context(harness.daemon(own, folder / "frames", factors, settings=settings))
+            searched = (one for one in harness.messages(*running) if one.get("searched") and not one["blind"])
+            next(searched)
+            started = time.monotonic() - began
+            next(one for one in searched if one["stop_ns"] / 1e9 - harness.START > LAST)
+            sizes = ", ".join(f"{harness.memory(one.pid, 'VmRSS'):.2f}" for one in (running[0], *lanes))
+            print(f"{count} remote lanes: searching after {started:.0f} s; the daemon and its lanes have {sizes} GB")
 
 
 def replay(folder: Path, factors: Path) -> None:
@@ -116,7 +143,7 @@ def _pin(core: int) -> None:
 
 
 if __name__ == "__main__":
-    modes = {mode.__name__: mode for mode in (size, cores, refresh, replay, dask)}
+    modes = {mode.__name__: mode for mode in (size, cores, refresh, remote, replay, dask)}
     if len(sys.argv) < 3 or sys.argv[1] not in modes:
         sys.exit(__doc__)
     with tempfile.TemporaryDirectory() as scratch:

@@ -75,6 +75,8 @@ def serve(endpoint: str, security: Security, reply: Callable[[Buffer], Iterable[
                     socket.send_multipart(buffer.to_frames(), copy=False)
             except MalformedMessageError:
                 continue
+            except RpstreamError:
+                raise
             except Exception as error:  # Buffers are internal, and their fields are not checked one by one.
                 cause = f"cannot use what it sent ({describe(error)}); is it the same release?"
                 raise RpstreamError(f"{endpoint}: {cause}") from error

@@ -1,6 +1,7 @@
 """Remote lanes fit their own shares of the bank, at the start and for each refresh."""
 
 import logging
+import multiprocessing
 import threading
 from collections import Counter
 
@@ -12,6 +13,7 @@ from testbed.nearby_lanes import NearbyLink, messages_through
 
 from rpstream.elements.buffers import Coverage, UpcomingFactors
 from rpstream.elements.sources.archive import ArchiveSource
+from rpstream.errors import RpstreamError
 from rpstream.factors.shard_fitter import ShardFitter
 from rpstream.noise.conditioning import RATE
 from rpstream.pipeline import assembly
@@ -69,6 +71,17 @@ def test_a_large_share_is_fitted_in_a_process(heavy, strain, on_one_host, fitted
     messages = messages_through([NearbyLink()], replay_nodes(Settings(lanes=3), heavy, strain, psd=CURVE))
     np.testing.assert_equal(messages, on_one_host.messages)
     assert not fitted["lane"] and len(fitted["daemon"]) < len(heavy.groups)
+
+
+def test_a_lane_says_so_if_that_process_is_killed(heavy, strain, monkeypatch):
+    def kill(link, buffer):
+        for child in set(multiprocessing.active_children()) - others:
+            child.kill()
+
+    monkeypatch.setattr(share, "WORTH_STORING", 0)
+    others = set(multiprocessing.active_children())
+    with pytest.raises(RpstreamError, match="the process that fits this lane's share died"):
+        messages_through([NearbyLink(watch=kill)], replay_nodes(Settings(), heavy, strain, psd=CURVE))
 
 
 def test_a_lane_that_reconnects_keeps_its_fit(heavy, strain, on_one_host, logged):

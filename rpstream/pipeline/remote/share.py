@@ -8,6 +8,7 @@ from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
 
 from rpstream.elements.buffers import NoiseSpectrum
+from rpstream.errors import RpstreamError
 from rpstream.factors.model import Group, with_renewed
 from rpstream.factors.shard_fitter import AnyShard, FitTerms, ShardFitter, ShardOrder
 from rpstream.noise.whitening import WhiteningFilter
@@ -43,7 +44,10 @@ class ShareFit:
 
     def parts(self) -> list[tuple[AnyShard, list[Group]]]:
         """Each shard, and those of its groups that were factorized anew."""
-        return [part.result() for part in self._parts]
+        try:
+            return [part.result() for part in self._parts]
+        except futures.BrokenExecutor:
+            raise RpstreamError("the process that fits this lane's share died; it may have run out of memory") from None
 
 
 class Share:
