@@ -66,7 +66,7 @@ def posix_checksum(chunks: Iterable[bytes]) -> int:
     """
     crc, length = 0xFFFFFFFF, 0
     for chunk in chunks:
-        crc = deflate.crc32(chunk.translate(_MIRRORED_BYTES), crc)
+        crc = deflate.crc32(bytearray(chunk).translate(_MIRRORED_BYTES), crc)  # `bytes` takes four times as long.
         length += len(chunk)
     suffix = length.to_bytes((length.bit_length() + 7) // 8, "little")
     crc = deflate.crc32(suffix.translate(_MIRRORED_BYTES), crc)
