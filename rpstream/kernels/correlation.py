@@ -13,7 +13,7 @@ BLOCK = 8
 """Adjacent frequency bins that are kept or dropped together."""
 
 STRIDE_UNIT = 256
-"""The loops take series and spectra that are a whole number of these."""
+"""The loops take series and spectra that are a whole number of these, before any `step` of 2."""
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,6 @@ def correlate(
     `spectra[slots[lag]]` is the spectrum of the data under window `lag`. The tiles must lie in its first 1 / `step`.
     """
     pitch = spectra.shape[1]
-    if step > 1 and (stride % (step * STRIDE_UNIT) or pitch % (step * STRIDE_UNIT)):
-        return correlate(tiles, spectra, slots, stride)[:, ::step].copy()
     count = int(tiles.ranks.sum()) * stride // step
     room = np.empty(count + 8, np.complex64)  # The loops are faster if rows begin on a cache line.
     series = room[-room.ctypes.data % 64 // 8 :][:count].reshape(-1, stride // step)

@@ -72,6 +72,14 @@ def test_correlation_equals_its_twin(seed, ranks, stride):
     np.testing.assert_allclose(correlate(*inputs), expected, atol=1e-5 * np.abs(expected).max())
 
 
+@given(SEEDS, RANKS, STRIDES)
+def test_a_low_band_can_be_correlated_at_every_other_sample(seed, ranks, stride):
+    tiles, *rest = correlation_inputs(np.random.default_rng(seed), ranks, stride)
+    low_band = replace(tiles, block_bins=tiles.block_bins // 2)
+    expected = correlate_twin(low_band, *rest)[:, ::2]
+    np.testing.assert_allclose(correlate(low_band, *rest, step=2), expected, atol=1e-5 * np.abs(expected).max())
+
+
 @given(SEEDS, RANKS, st.sampled_from([256, 1024]), st.sampled_from([1.5, 3.0, 100.0, 1e5]))
 def test_peaks_equal_their_twins_however_loud_the_data(seed, ranks, stride, loudness):
     inputs = reconstruction_inputs(np.random.default_rng(seed), ranks, stride, loudness, size=3)

@@ -92,9 +92,20 @@ INLINE void fft_pass(const Plan *plan, cwide *data, size_t length, size_t radix,
     *ahead = fetch;
 }
 
+/* Only a length that is an odd number of SERIES_UNITs, with sixteen lanes, has a vector that lies across the end. */
+INLINE void store_wanted(cfloat *out, size_t sample, size_t wanted, cwide z) {
+    if (sample + LANES <= wanted) store_complex(out + sample, z);
+    else if (LANES * LANES > SERIES_UNIT && __builtin_expect(sample < wanted, 0)) {
+        cfloat all[LANES];
+        store_complex(all, z);
+        memcpy(out + sample, all, LANES / 2 * sizeof(cfloat));
+    }
+}
+
 INLINE void join_lanes(const Plan *plan, const cwide *data, cfloat *out, size_t wanted) {
     enum { PARTS = LANES / 4 };
-    for (size_t n = 0; n < plan->vectors; n += LANES) {
+    for (size_t next = 0; next < plan->vectors; next += LANES) {
+        size_t n = next + LANES <= plan->vectors ? next : plan->vectors - LANES; /* The last may overlap. */
         wide re[LANES], im[LANES];
 #pragma GCC unroll 16
         for (size_t i = 0; i < LANES; i++) {
@@ -117,10 +128,8 @@ INLINE void join_lanes(const Plan *plan, const cwide *data, cfloat *out, size_t 
 #pragma GCC unroll 4
         for (size_t q = 0; q < 4; q++) {
             butterfly(x[q], PARTS);
-            for (size_t part = 0; part < PARTS; part++) {
-                size_t sample = n + (q + 4 * part) * plan->vectors;
-                if (sample < wanted) store_complex(out + sample, x[q][part]);
-            }
+            for (size_t part = 0; part < PARTS; part++)
+                store_wanted(out, n + (q + 4 * part) * plan->vectors, wanted, x[q][part]);
         }
     }
 }

@@ -14,6 +14,7 @@ enum {
     MARGIN = CHISQ_LAGS * CHISQ_STEP + TAPS / 2 + 2, /* samples needed around a peak, whose summit may be 2 off */
     PEAK_WINDOW = 32,   /* a peak is the highest summit this many samples to each side */
     STRIDE_UNIT = 256,  /* a stride is a whole number of these many samples */
+    SERIES_UNIT = 128,  /* and a row's correlation, and its spectrum, of these many */
     SNR_RATE = 1024,    /* samples a second */
     FOLLOWERS = 8,      /* in a block */
     ROWS_IN_LINE = 4,   /* of that block. A scout's rank is a multiple of it. */

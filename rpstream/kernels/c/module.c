@@ -57,9 +57,11 @@ static size_t dot(const int32_t *a, const int32_t *b, size_t count) {
     return sum;
 }
 
-static int is_stride(size_t samples, const char *name) {
-    return (samples && samples <= MAX_LENGTH && samples % STRIDE_UNIT == 0) || refuse(name, "unsupported length");
+static int is_length(size_t samples, size_t least, size_t unit, const char *name) {
+    return (samples >= least && samples <= MAX_LENGTH && samples % unit == 0) || refuse(name, "unsupported length");
 }
+
+static int is_stride(size_t samples, const char *name) { return is_length(samples, STRIDE_UNIT, STRIDE_UNIT, name); }
 
 static int is_smooth(size_t length) {
     for (size_t prime = 2; prime <= 5; prime++)
@@ -87,7 +89,8 @@ static PyObject *py_correlate(PyObject *Py_UNUSED(module), PyObject *args) {
         .slots = a[SLOTS].buf, .roots = a[ROOTS].buf, .series = a[SERIES].buf};
     const Kernels *kernels = NULL;
     size_t lags = a[SLOTS].len / sizeof(int32_t);
-    int valid = choose(name, &kernels) && is_stride(job.stride, "stride") && is_stride(job.length, "roots") &&
+    int valid = choose(name, &kernels) && is_length(job.stride, SERIES_UNIT, SERIES_UNIT, "stride") &&
+                is_length(job.length, STRIDE_UNIT, SERIES_UNIT, "roots") &&
                 is_smooth(job.length) && (job.stride <= job.length || refuse("stride", "longer than a spectrum")) &&
                 is_stride(job.pitch, "spectra") &&
                 (job.length <= job.pitch || refuse("roots", "longer than a spectrum")) &&
