@@ -1,6 +1,6 @@
 """Delay from a merger's sample time to its event at a subscriber, paced in real time.
 
-    python benchmarks/latency.py FACTORS.h5 [--stride S] [--seconds N] [--lanes N] [--hazards]
+    python benchmarks/latency.py FACTORS.h5 [--stride S] [--seconds N] [--lanes N] [--snr-threshold SNR] [--hazards]
 
 At a 1 s stride, frames appear in a directory as their last sample is taken. Frame files cannot be shorter than their
 names can say, so at shorter strides a paced replay releases the data a stride at a time. `--hazards` reports each
@@ -81,7 +81,7 @@ def paced_messages(
     return [message | {"received": message["received"] - origin} for message in received]
 
 
-def delays(folder: Path, factors: Path, seconds: int, stride: float, lanes: int) -> None:
+def delays(folder: Path, factors: Path, seconds: int, stride: float, settings: str) -> None:
     loaded, rng = read_factors(factors), np.random.default_rng(0)
     times = np.arange(LEAD_IN + 5, seconds - 4, 2 + (5**0.5 - 1) / 2)  # The golden ratio spreads them over a stride.
     rows = rng.choice(np.flatnonzero(loaded.durations < LEAD_IN), len(times))
@@ -89,7 +89,7 @@ def delays(folder: Path, factors: Path, seconds: int, stride: float, lanes: int)
         chirp_like(loaded.bank, row, harness.START * 10**9 + round(at * 1e9), 12, loaded.psd)
         for row, at in zip(rows, times, strict=True)
     ]
-    strain, settings = Injected(harness.noise(seconds), chirps), f"lanes = {lanes}\n{PINNED}"
+    strain, settings = Injected(harness.noise(seconds), chirps), settings + PINNED
     if stride == 1:
         messages = live_messages(folder, factors, strain, seconds, settings)
     else:
@@ -98,10 +98,10 @@ def delays(folder: Path, factors: Path, seconds: int, stride: float, lanes: int)
     near = [[event for found, event in events if abs(found - at) < 0.1] for at in times]
     waits = [max(own, key=lambda e: e["snr"])["received"] - at for at, own in zip(times, near, strict=True) if own]
     median, slow = np.percentile(waits, [50, 99])
-    print(f"{len(waits)} of {len(times)} found; delay: median {median:.2f} s, 99th percentile {slow:.2f} s")
+    print(f"{len(waits)} of {len(times)} found; delay: median {median:.3f} s, 99th percentile {slow:.3f} s")
 
 
-def hazards(folder: Path, factors: Path, lanes: int) -> None:
+def hazards(folder: Path, factors: Path, settings: str) -> None:
     loaded, seconds = read_factors(factors), 150
     row = int(np.argsort(loaded.durations)[len(loaded.bank) // 2])
     before = harness.noise(seconds)
@@ -114,7 +114,7 @@ def hazards(folder: Path, factors: Path, lanes: int) -> None:
     glitches = drifting.Altered(
         strain, lambda t, x: x + drifting.glitch(t, 48.3, 1e-19) + drifting.glitch(t, 56.3, 5e-21)
     )
-    messages = live_messages(folder, factors, glitches, seconds, f"lanes = {lanes}\nrefresher.psd_duration = 48")
+    messages = live_messages(folder, factors, glitches, seconds, f"{settings}refresher.psd_duration = 48")
     statuses = [message for message in messages if message["type"] == "status" and message["searched"]]
     spans = {"quiet": (41, 47), "gated glitch": (47, 53), "ungated glitch": (55, 66), "SNR 100": (68, 75)}
     parts = {name: [s for s in statuses if a < s["received"] < b] for name, (a, b) in spans.items()}
@@ -137,9 +137,11 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=int, default=180)
     parser.add_argument("--hazards", action="store_true")
     parser.add_argument("--lanes", type=int, default=1)
+    parser.add_argument("--snr-threshold", type=float, default=4.5)
     options = parser.parse_args()
+    keys = f"lanes = {options.lanes}\nreconstructor.snr_threshold = {options.snr_threshold}\n"
     with tempfile.TemporaryDirectory() as scratch:
         if options.hazards:
-            hazards(Path(scratch), options.factors, options.lanes)
+            hazards(Path(scratch), options.factors, keys)
         else:
-            delays(Path(scratch), options.factors, options.seconds, options.stride, options.lanes)
+            delays(Path(scratch), options.factors, options.seconds, options.stride, keys)
