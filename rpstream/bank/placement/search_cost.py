@@ -1,7 +1,7 @@
 """Foretell what a live search of a bank takes, before it is factorized.
 
 The costs are those of a Zen 3 at a 1 s stride, with thresholds that follow the prior up to 5.5. They were fitted to
-live runs of the all-sky presets on a Zen 5, and scaled.
+live runs of the all-sky presets on a Zen 5, and scaled. On a Zen 3 itself, quiet noise takes about half of them.
 """
 
 from dataclasses import replace
