@@ -73,6 +73,11 @@ def test_a_large_share_is_fitted_in_a_process(heavy, strain, on_one_host, fitted
     assert not fitted["lane"] and len(fitted["daemon"]) < len(heavy.groups)
 
 
+def test_the_refresher_may_be_in_another_process(heavy, strain, on_one_host):
+    nodes = replay_nodes(Settings(lanes=3, placement={"whitener": "front"}), heavy, strain, psd=CURVE)
+    np.testing.assert_equal(messages_through([NearbyLink()], nodes), on_one_host.messages)
+
+
 def test_a_lane_says_so_if_that_process_is_killed(heavy, strain, monkeypatch):
     def kill(link, buffer):
         for child in set(multiprocessing.active_children()) - others:
