@@ -31,7 +31,8 @@ class ShareFit:
             if templates >= WORTH_STORING
             else ThreadPoolExecutor(1, "fitter")
         )
-        self._parts = [self._pool.submit(_fit, terms, noise.whitening(), order) for order in orders]
+        whitening = noise.whitening()
+        self._parts = [self._pool.submit(_fit, terms, whitening, order) for order in orders]
         self._pool.shutdown(wait=False)
 
     def wait(self, seconds: float) -> bool:
