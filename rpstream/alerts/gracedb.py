@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import requests
+from requests.utils import get_netrc_auth
 from urllib3.exceptions import NewConnectionError
 
 from rpstream.alerts import conventions
@@ -48,8 +49,8 @@ class GraceDb:
         self._client.send = lambda request, **options: send(request, **options | {"timeout": settings.timeout})
         # A request that names no credentials looks for a .netrc file, and for that the client empties and refills
         # `sys.modules`. An import in another thread, such as one for a picture, would then fail.
-        request, credentials = self._client.request, self._client.auth or _anonymous
-        self._client.request = partial(request, auth=credentials)
+        credentials = self._client.auth or get_netrc_auth(settings.server) or _anonymous
+        self._client.request = partial(self._client.request, auth=credentials)
 
     def require_names(self) -> None:
         for name, known in ("group", "groups"), ("pipeline", "pipelines"), ("search", "searches"):
